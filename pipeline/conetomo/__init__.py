@@ -1,0 +1,54 @@
+"""Image reconstruction from cone data. The names in `__all__` are the public interface."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from conetomo._version import __version__
+from conetomo.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    from conetomo.api.demonstration import demo
+    from conetomo.api.describing import info
+    from conetomo.api.plotting import plot
+    from conetomo.api.reconstruction import reconstruct
+    from conetomo.api.simulation import compare, simulate
+    from conetomo.api.stores import open, save
+    from conetomo.runtime.cluster import cluster
+
+# Imported on first use, so that `conetomo --help` loads no numerical library.
+_HOMES = {
+    "cluster": "runtime.cluster",
+    "compare": "api.simulation",
+    "demo": "api.demonstration",
+    "info": "api.describing",
+    "open": "api.stores",
+    "plot": "api.plotting",
+    "reconstruct": "api.reconstruction",
+    "save": "api.stores",
+    "simulate": "api.simulation",
+}
+
+__all__ = [
+    "DataWarning",
+    "InputError",
+    "__version__",
+    "cluster",
+    "compare",
+    "demo",
+    "info",
+    "open",
+    "plot",
+    "reconstruct",
+    "save",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'conetomo' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"conetomo.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,59 @@
+"""A small 3D experiment, from spec to picture."""
+
+from pathlib import Path
+from typing import Any
+
+from conetomo.api.plotting import plot
+from conetomo.api.reconstruction import reconstruct
+from conetomo.api.simulation import compare, simulate
+from conetomo.api.stores import save
+from conetomo.io.outputs import PathLike, check_output, replacing
+
+_SPEC = """\
+# Three balls inside a sphere of detectors. Edit this, and run: conetomo simulate spec.toml OUT.zarr
+transform = "cone"
+k = 1
+units = "mm"
+vertices = { shape = "sphere", count = 500, radius = 100.0 }
+axes = { count = 2500 }
+angles = { count = 101 }
+noise = { kind = "gaussian", level = 0.01, seed = 1 }
+
+[[phantom]]
+shape = "ball"
+center = [5.0, -10.0, 15.0]
+radius = 50.0
+density = 1.0
+
+[[phantom]]
+shape = "ball"
+center = [25.0, -5.0, 20.0]
+radius = 17.0
+density = 0.7
+
+[[phantom]]
+shape = "ball"
+center = [-15.0, -10.0, 5.0]
+radius = 15.0
+density = -0.7
+"""
+
+
+def demo(folder: PathLike, *, overwrite: bool = False, progress: bool = False) -> dict[str, Any]:
+    """Simulate, reconstruct and draw a 3D case. Returns the files' paths and the image's error."""
+    names = {
+        "spec": "spec.toml",
+        "data": "cones.zarr",
+        "image": "image.zarr",
+        "picture": "image.png",
+    }
+    paths = {key: Path(folder) / name for key, name in names.items()}
+    for path in paths.values():
+        check_output(path, overwrite, store=path.suffix == ".zarr")
+    with replacing(paths["spec"], overwrite, store=False) as file:
+        file.write_text(_SPEC, encoding="utf-8")
+    data = save(simulate(paths["spec"]), paths["data"], overwrite=overwrite, progress=progress)
+    lazy_image = reconstruct(data, size=96, bounds=(-100, 100))
+    image = save(lazy_image, paths["image"], overwrite=overwrite, progress=progress)
+    plot(image, paths["picture"], at=(20, -8, 15), spec=paths["spec"], overwrite=overwrite)
+    return {**paths, "relative_l2_error": compare(image, paths["spec"])["relative_l2_error"]}

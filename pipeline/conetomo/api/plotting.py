@@ -1,0 +1,105 @@
+"""Pictures of images."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from conetomo.api.simulation import phantom_for
+from conetomo.errors import InputError
+from conetomo.io.outputs import PathLike, check_output, replacing
+from conetomo.io.reading import Source, as_dataset
+from conetomo.io.specs import SpecSource
+from conetomo.kernels.forward.voxels import voxel_means
+from conetomo.model.data import as_image
+from conetomo.model.grid import Grid
+from conetomo.runtime.compute import compute
+from conetomo.stages.blocks import lazy
+from conetomo.viz.sections import PLANES, draw_sections
+
+
+def plot(
+    image: Source,
+    path: PathLike | None = None,
+    *,
+    at: Sequence[float] | None = None,
+    spec: SpecSource | None = None,
+    overwrite: bool = False,
+) -> Figure:
+    """Draw an image's cross sections, and its profiles along the coordinate axes.
+
+    Args:
+        image: A store's path, or what `reconstruct` gave.
+        path: A picture file to write; its extension gives the format.
+        at: The point (x, y, z) that the sections pass through. The default is in the image's
+            strongest feature.
+        spec: A spec whose phantom is drawn with the profiles.
+        overwrite: Replace a file that is there already.
+    """
+    if path is not None:
+        check_output(path, overwrite, store=False)
+        formats = FigureCanvasBase.get_supported_filetypes()
+        if Path(path).suffix[1:].lower() not in formats:
+            raise InputError(f"'{path}' must end in a picture format: {', '.join(formats)}.")
+    found = as_image(as_dataset(image))
+    grid, values = found.grid, lazy(found.values)
+    bodies = () if spec is None else phantom_for(found, spec)
+    index = _strongest(values) if at is None else _nearest(at, grid)
+    names = "xyz"[: grid.ndim]
+
+    def through(kept: str) -> list[tuple[int, int]]:
+        """Index ranges, in array order, of the line or plane through the chosen voxel."""
+        spans = zip(names, grid.size, index, strict=True)
+        return [(0, size) if name in kept else (i, i + 1) for name, size, i in spans][::-1]
+
+    planes = ("xy",) if grid.size[2:] == (1,) else PLANES[grid.ndim]
+    cuts = compute(*(values[tuple(slice(*span) for span in through(plane))] for plane in planes))
+    sections = {
+        plane: cut.reshape([grid.size[names.index(name)] for name in plane[::-1]])
+        for plane, cut in zip(planes, cuts, strict=True)
+    }
+    truth = {n: voxel_means(bodies, grid.part(through(n))).ravel() for n in names if bodies}
+    figure = draw_sections(grid, index, sections, truth, found.units, _title(found.attrs, grid))
+    if path is not None:
+        with replacing(path, overwrite, store=False) as file:
+            figure.savefig(file, dpi=100)
+    return figure
+
+
+def _nearest(point: Sequence[float], grid: Grid) -> list[int]:
+    if len(point) != grid.ndim or not np.all(
+        (grid.lower <= np.array(point)) & (np.array(point) <= grid.upper)
+    ):
+        raise InputError(
+            f"--at must be {grid.ndim} numbers within the image, which runs from "
+            f"{np.round(grid.lower, 6).tolist()} to {np.round(grid.upper, 6).tolist()}."
+        )
+    return [int(np.abs(x - p).argmin()) for x, p in zip(grid.centers(), point, strict=True)]
+
+
+def _strongest(values: da.Array) -> list[int]:
+    """The voxel (x, y, z) in the middle of the feature that holds most of the image's energy."""
+    from scipy import ndimage
+
+    strides = [math.ceil(length / 256) for length in values.shape]
+    (coarse,) = compute(values[tuple(slice(None, None, stride) for stride in strides)])
+    energy = ndimage.uniform_filter(np.nan_to_num(coarse.astype(float), posinf=0, neginf=0), 3) ** 2
+    labels, count = ndimage.label(energy > 0.25 * energy.max())
+    if count == 0:
+        return [length // 2 for length in values.shape[::-1]]
+    best = np.argmax(ndimage.sum_labels(energy, labels, range(1, count + 1))) + 1
+    middle = ndimage.center_of_mass(energy, labels, best)
+    return [round(m * stride) for m, stride in zip(middle, strides, strict=True)][::-1]
+
+
+def _title(attrs: dict[str, object], grid: Grid) -> str:
+    parts = [" × ".join(map(str, grid.size)) + " voxels"]
+    for name in ("method", "k", "smoothing", "iterations"):
+        if name in attrs:
+            value = attrs[name]
+            parts.append(f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}")
+    return ", ".join(parts)

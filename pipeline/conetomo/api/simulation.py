@@ -1,0 +1,77 @@
+"""Simulated data, and how far an image is from its phantom."""
+
+import functools
+from collections.abc import Mapping
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from conetomo.errors import InputError
+from conetomo.io.reading import Source, as_dataset
+from conetomo.io.specs import SpecSource, read_spec
+from conetomo.model.data import Image, as_image
+from conetomo.model.phantom import Body
+from conetomo.runtime.compute import compute
+from conetomo.stages import simulate as stage
+from conetomo.stages.blocks import lazy, small
+
+# The error is taken within this share of the grid's half-width from its centre.
+_WITHIN = 0.95
+
+
+def simulate(spec: SpecSource, *, chunks: Mapping[str, int] | None = None) -> xr.Dataset:
+    """The lazy dataset that a spec describes. Store it with `save`.
+
+    Args:
+        spec: A TOML file, or a mapping with the same keys.
+        chunks: Chunk sizes by dimension. The values, noise included, do not depend on them.
+    """
+    return stage.simulate(read_spec(spec), chunks or {})
+
+
+def compare(image: Source, spec: SpecSource, *, progress: bool = False) -> dict[str, float]:
+    """Compare an image with the voxel means of a spec's phantom.
+
+    The region is the ball, or ellipsoid, that reaches 0.95 of the way from the grid's centre to
+    its faces. Returns `relative_l2_error`, `rms_error` and `max_error` over it.
+    """
+    found = as_image(as_dataset(image))
+    grid = found.grid
+    truth = stage.phantom_image(phantom_for(found, spec), grid)
+    squares = [
+        small((2 * (x - c) / e) ** 2, chunks).reshape((-1,) + (1,) * d)
+        for d, (x, c, e, chunks) in enumerate(
+            zip(grid.centers(), grid.center, grid.extent, truth.chunks[::-1], strict=True)
+        )
+    ]
+    inside = functools.reduce(da.add, squares) <= _WITHIN**2
+    difference = da.where(inside, lazy(found.values).rechunk(truth.chunks) - truth, 0)
+    wrong, norm, count, worst = compute(
+        (difference**2).sum(),
+        (da.where(inside, truth, 0) ** 2).sum(),
+        inside.sum(),
+        abs(difference).max(),
+        progress=progress,
+    )
+    if not np.isfinite(wrong):
+        raise InputError("The image holds NaN or infinity. Was its store copied only in part?")
+    if norm == 0:
+        raise InputError(
+            "The phantom is zero all over the image's grid. Check the bounds and units."
+        )
+    return {
+        "relative_l2_error": float(np.sqrt(wrong / norm)),
+        "rms_error": float(np.sqrt(wrong / count)),
+        "max_error": float(worst),
+    }
+
+
+def phantom_for(image: Image, source: SpecSource) -> tuple[Body, ...]:
+    """The phantom of a spec, which must suit the image."""
+    spec = read_spec(source)
+    if spec.ndim != image.grid.ndim:
+        raise InputError(f"The image is {image.grid.ndim}D, but the spec is {spec.ndim}D.")
+    if spec.units and image.units and spec.units != image.units:
+        raise InputError(f"The image is in {image.units}, but the spec is in {spec.units}.")
+    return spec.bodies()

@@ -1,0 +1,47 @@
+"""The entry point: turns errors and warnings into short messages and exit statuses."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Any, NoReturn
+
+from conetomo.cli.commands import app
+from conetomo.errors import DataWarning, InputError
+
+
+def main() -> None:
+    # Dask is the only source of parallelism. BLAS reads these when it is loaded.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("default", DataWarning)
+    # As for Ctrl-C, unwind: that stops the workers and removes the unfinished output.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    try:
+        app(prog_name="conetomo")
+    except InputError as error:
+        _fail(str(error), 2)
+    except Exception as error:
+        if os.environ.get("CONETOMO_DEBUG"):
+            raise
+        _fail(_explain(error), 1)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return f"Out of memory. {error} Use a smaller grid, smaller chunks or fewer workers."
+    if isinstance(error, OSError):
+        return str(error)
+    if type(error).__name__ == "KilledWorker":
+        return "The workers kept dying, most likely out of memory. Raise --memory-limit."
+    return f"{type(error).__name__}: {error} (set CONETOMO_DEBUG=1 for a traceback)"
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,40 @@
+"""The options that commands share, and the parsing of their values."""
+
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+from typer import Option
+
+from conetomo.errors import InputError
+
+T = TypeVar("T")
+
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bars.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Start a local cluster of N one-thread workers.")
+]
+MemoryLimit = Annotated[
+    str | None, Option(metavar="SIZE", help="Memory for each local worker, such as 4GB.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Use the running Dask scheduler at this address.")
+]
+
+
+def parse_list(
+    text: str | None, item: Callable[[str], T], option: str, form: str
+) -> list[T] | None:
+    """The values of an option that separates them with commas."""
+    if text is None:
+        return None
+    try:
+        return [item(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option} takes {form}; got '{text}'.") from None
+
+
+def interval(text: str) -> tuple[float, float]:
+    low, high = text.split(":")
+    return float(low), float(high)

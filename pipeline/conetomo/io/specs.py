@@ -1,0 +1,71 @@
+"""Reading a spec, with errors that name the key at fault."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from conetomo.errors import InputError, suggestion
+from conetomo.io.text import read_text
+from conetomo.model.spec import Spec, Table
+
+SpecSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_spec(source: SpecSource) -> Spec:
+    """A spec from a TOML file, or from a mapping with the same keys."""
+    if isinstance(source, Mapping):
+        name, content = "The spec", source
+    else:
+        name = f"'{source}'"
+        try:
+            content = tomllib.loads(read_text(Path(source), limit=2**24))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{name} is not valid TOML: {error}.") from error
+    try:
+        return Spec.model_validate(content)
+    except ValidationError as error:
+        problems = dict.fromkeys(_explain(problem, content) for problem in error.errors())
+        raise InputError(f"{name} cannot be used. {' '.join(list(problems)[:5])}") from None
+
+
+def _explain(problem: Any, content: Any) -> str:
+    where = _key_path(problem["loc"], content, problem["type"] == "missing")
+    context = problem.get("ctx", {})
+    match problem["type"]:
+        case "missing":
+            return f"'{where}' is missing."
+        case "extra_forbidden":
+            return (
+                f"'{where}' is not a key here.{suggestion(str(problem['loc'][-1]), _keys(Table))}"
+            )
+        case "union_tag_not_found":
+            return f"'{where}' needs a {context['discriminator']}."
+        case "union_tag_invalid":
+            tags = context["expected_tags"]
+            close = suggestion(context["tag"], tags.replace("'", "").split(", "))
+            return f"'{where}' is '{context['tag']}', which is not one of {tags}.{close}"
+        case "value_error":
+            reason = str(context["error"]).rstrip(".")
+            return f"In '{where}', {reason}." if where else f"{reason[0].upper()}{reason[1:]}."
+    return (
+        f"'{where}' is {problem['input']!r:.60}: {problem['msg'][0].lower()}{problem['msg'][1:]}."
+    )
+
+
+def _key_path(location: tuple[Any, ...], content: Any, missing: bool) -> str:
+    """The location as the user wrote it, without the names of the validator's alternatives."""
+    path = ""
+    for step in location:
+        if isinstance(content, Mapping) and step in content:
+            path, content = f"{path}.{step}", content[step]
+        elif isinstance(content, list | tuple) and isinstance(step, int) and step < len(content):
+            path, content = f"{path}[{step + 1}]", content[step]
+    return (f"{path}.{location[-1]}" if missing else path).lstrip(".")
+
+
+def _keys(table: type[Table]) -> set[str]:
+    return set(table.model_fields).union(*map(_keys, table.__subclasses__()))

@@ -1,0 +1,1 @@
+"""The transforms of phantoms, from their definitions."""

@@ -1,0 +1,84 @@
+"""The smoothing length that minimises the image's estimated squared error.
+
+By the Fourier slice theorem that error is an integral over frequency ω of
+
+    ω¹⁻ⁿ [ S (1 − W)² + W² (ρ N + a S) ],
+
+where W is the fit's gain, and S and N are the power of the signal and of the errors in the
+profiles. Errors average out over the axes, which leaves the share ρ; a S is the streaks of too
+few axes. S and N are measured; ρ and a follow from the geometry. Offsets lie in [−1, 1].
+"""
+
+import numpy as np
+
+from conetomo.kernels.inverse.power import PERIOD, Power
+from conetomo.kernels.inverse.profiles import Sampling
+from conetomo.kernels.inverse.sphere import distinct_lines, sphere_area
+from conetomo.model.arrays import Array
+
+# The mean section of the unit ball.
+_SECTION = {2: np.pi / 2, 3: 2 * np.pi / 3}
+# A patch's mean loses some of the signal, and some errors cancel between patches. This factor on
+# N makes up for both. The error is flat in it: see the survey in docs/accuracy.md.
+_DISCOUNT = 0.4
+
+
+def _dilution(ndim: int, axes: float) -> float:
+    """ρ / (ω r)ⁿ⁻¹ for that many equally weighted axes and a region of radius r."""
+    return 0.5 * (2 * np.pi) ** (1 - ndim) * _SECTION[ndim] * sphere_area(ndim) / axes
+
+
+def frequencies(sampling: Sampling, axes: int, region: float) -> Array:
+    """From the lowest frequency up to where the offsets give out, or streaks swamp the signal."""
+    swamped = (20 / _dilution(sampling.ndim, axes)) ** (1 / (sampling.ndim - 1)) / min(region, 1)
+    top = max(min(np.pi / sampling.spacing, swamped), 8.0)
+    return np.arange(1, int(top * PERIOD / (2 * np.pi)) + 1) * 2 * np.pi / PERIOD
+
+
+def best_length(
+    powers: Array, frequency: Array, sampling: Sampling, axes: Array, weights: Array, region: float
+) -> float:
+    """From powers(patch, row, frequency), for a grid whose half-width is `region`."""
+    n = sampling.ndim
+    lengths = 2.0 ** (-np.arange(32, 24 * 16) / 16)
+    lengths = lengths[lengths >= 0.7 / frequency[-1]]
+    powers = powers[~np.isnan(powers).any(axis=(1, 2))]
+    if not len(powers):  # every patch fell on dead axes: smooth to what the axes can resolve
+        return min(_dilution(n, np.count_nonzero(weights)) ** (1 / (n - 1)), lengths[0])
+    signal, noise = _separate(Power(*powers.mean(axis=0)), frequency)
+
+    # The error is judged over the grid, or over the whole object if the grid is only a part of it.
+    size = 1.7 * np.median(Power(*powers.min(axis=2).T).spread)
+    waves = (min(1.0, max(region, size)) * frequency) ** (n - 1)
+    share = weights / weights.sum()
+    rho = _dilution(n, 1 / np.sum(share**2)) * waves
+    crowding = _dilution(n, 1 / np.sum(np.bincount(distinct_lines(axes)[1], share) ** 2)) * waves
+    streaks = (1 + crowding**4) ** 0.25 - 1  # a rounded max(0, crowding − 1)
+
+    gain = 1 / (1 + (frequency * lengths[:, None]) ** (2 * sampling.derivative + 2))
+    error = signal * (1 - gain) ** 2 + gain**2 * (_DISCOUNT * rho * noise + streaks * signal)
+    return float(lengths[np.argmin((error * frequency ** (1 - n)).sum(axis=1))])
+
+
+def _separate(power: Power, frequency: Array) -> tuple[Array, Array]:
+    """S and N, from spectra that are averaged over the patches."""
+    first = np.searchsorted(frequency, frequency / 1.2 - 1)
+    last = np.searchsorted(frequency, frequency * 1.2 + 1)
+
+    def level(values: Array) -> Array:
+        sums = np.concatenate([[0], np.cumsum(values)])
+        return (sums[last] - sums[first]) / (last - first)
+
+    white = np.minimum(power.white, power.ceiling) + 1e-20 * power.total.max() + 1e-300
+    noise = white * np.maximum(1, level(power.sided / white))
+    signal = power.total - noise
+    # Once the signal has sunk into the noise it does not rise again. What rises is an error that
+    # no residual shows, such as the alias of the angles' step.
+    ratio = level(power.total) / level(noise)
+    lost = (ratio < 2) & (frequency > frequency[np.argmax(ratio / frequency)])
+    if lost.any():
+        tail = slice(int(np.argmax(lost)), None)
+        seen = np.maximum(level(signal), 0)[tail]
+        signal[tail] = np.minimum(seen, np.minimum.accumulate(seen + 0.1 * level(noise)[tail]))
+        noise[tail] = np.maximum(noise, power.total - signal)[tail]
+    return signal, noise * power.count

@@ -1,0 +1,33 @@
+"""The one place that sets Numba's options."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Serial and without the GIL: Dask is the only source of parallelism. The fast-math flags let
+# sums vectorise, but leave out "nnan" and "ninf", because NaN marks a sample as not measured.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+}
+
+
+def kernel(function: F) -> F:
+    """Compile a function on its first call, and keep the result on disk where that is possible."""
+    return _compile(function)
+
+
+def inner(function: F) -> F:
+    """A kernel that others call in their loops. It allocates nothing, so counts no references."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def _compile(function: F, **options: Any) -> F:
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
+    except RuntimeError:  # neither the install nor the user's cache folder can be written
+        return cast(F, numba.njit(**_OPTIONS, **options)(function))

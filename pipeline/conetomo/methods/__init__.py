@@ -1,0 +1,1 @@
+"""Inversion methods, each a short composition of stages."""

@@ -1,0 +1,1 @@
+"""What things are: dataset layouts, geometries, grids, phantoms and specs."""

@@ -1,0 +1,92 @@
+"""The regular grid that an image lives on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from conetomo.errors import InputError
+from conetomo.model.arrays import Array
+
+Size = int | Sequence[int]
+Bounds = Sequence[float] | Sequence[Sequence[float]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Voxel counts and outer edges, in x, y, z order. Arrays on it run z, y, x."""
+
+    size: tuple[int, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+
+    @classmethod
+    def of(cls, size: Size, bounds: Bounds, ndim: int) -> Grid:
+        """Check a user's size and bounds; a single value serves every dimension."""
+        counts, edges = _per_dimension(size, (ndim,)), _per_dimension(bounds, (ndim, 2))
+        if counts is None or np.any(counts < 1) or np.any(counts != np.round(counts)):
+            raise InputError(
+                f"size must be one positive whole number, or {ndim} of them for this {ndim}D "
+                f"data; got {size}."
+            )
+        if edges is None or np.any(edges[:, 0] >= edges[:, 1]):
+            raise InputError(
+                f"bounds must be one finite pair with LO below HI, or {ndim} such pairs for this "
+                f"{ndim}D data; got {bounds}."
+            )
+        lower, upper = edges.T.tolist()
+        return cls(tuple(int(count) for count in counts), tuple(lower), tuple(upper))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.size)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """Dimension names in array order."""
+        return tuple("xyz"[: self.ndim][::-1])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.size[::-1]
+
+    @property
+    def extent(self) -> Array:
+        return np.subtract(self.upper, self.lower)
+
+    @property
+    def spacing(self) -> Array:
+        return self.extent / self.size
+
+    @property
+    def center(self) -> Array:
+        return np.add(self.upper, self.lower) / 2
+
+    def centers(self) -> list[Array]:
+        """Voxel centres along x, y, z."""
+        return [
+            low + (np.arange(count) + 0.5) * step
+            for low, count, step in zip(self.lower, self.size, self.spacing, strict=True)
+        ]
+
+    def part(self, ranges: Sequence[tuple[int, int]]) -> Grid:
+        """The sub-grid of the (start, stop) index ranges, which are in array order."""
+        start, stop = np.array(ranges)[::-1].T
+        return Grid(
+            tuple((stop - start).tolist()),
+            tuple((self.lower + start * self.spacing).tolist()),
+            tuple((self.lower + stop * self.spacing).tolist()),
+        )
+
+
+def _per_dimension(value: object, shape: tuple[int, ...]) -> Array | None:
+    """Finite numbers of the given shape, from those or from one row of them; else None."""
+    try:
+        numbers = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        return None
+    if numbers.shape not in (shape, shape[1:], (1, *shape[1:])) or not np.isfinite(numbers).all():
+        return None
+    return np.broadcast_to(numbers, shape)

@@ -1,0 +1,239 @@
+"""A spec: the phantom, the geometry and the noise of a simulated experiment."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from conetomo.model import points
+from conetomo.model.arrays import Array
+from conetomo.model.phantom import Body, Ellipsoid, Gaussian, shepp_logan
+
+Count = Annotated[int, Field(gt=0, strict=True)]
+Length = Annotated[float, Field(gt=0)]
+Point = Annotated[tuple[float, ...], Field(min_length=2, max_length=3)]
+PointList = Annotated[tuple[Point, ...], Field(min_length=1)]
+Degrees = Annotated[float, Field(ge=0, le=180)]
+Mesh = Literal["fibonacci", "latlong"]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def _one_of(self, first: str, second: str) -> None:
+        if (getattr(self, first) is None) == (getattr(self, second) is None):
+            raise ValueError(f"give either '{first}' or '{second}'")
+
+
+def _directions(ndim: int, count: int, mesh: Mesh, half: bool = False) -> Array:
+    if ndim == 2:
+        return points.circle(count, half)
+    return (points.fibonacci if mesh == "fibonacci" else points.latitude_longitude)(count, half)
+
+
+def _stack(rows: PointList, name: str) -> Array:
+    if len({len(row) for row in rows}) > 1:
+        raise ValueError(f"the {name} mix 2 and 3 components")
+    return np.array(rows, dtype=float)
+
+
+class RoundVertices(Table):
+    """Vertices round a centre. The radius of a square is half its side."""
+
+    shape: Literal["circle", "square", "sphere"]
+    count: Count
+    radius: Length = 1.0
+    center: Point | None = None
+    mesh: Mesh = "fibonacci"
+
+    def array(self) -> Array:
+        ndim = 3 if self.shape == "sphere" else 2
+        if self.center is not None and len(self.center) != ndim:
+            raise ValueError(f"the center of a {self.shape} of vertices has {ndim} components")
+        unit = (
+            points.square(self.count)
+            if self.shape == "square"
+            else _directions(ndim, self.count, self.mesh)
+        )
+        return self.radius * unit + np.array(self.center or 0.0)
+
+
+class GivenVertices(Table):
+    shape: Literal["points"]
+    positions: PointList
+
+    def array(self) -> Array:
+        return _stack(self.positions, "vertex positions")
+
+
+class Axes(Table):
+    count: Count | None = None
+    mesh: Mesh = "fibonacci"
+    half: bool = False
+    directions: PointList | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._one_of("count", "directions")
+        if not all(any(row) for row in self.directions or ()):
+            raise ValueError("a direction has zero length")
+        return self
+
+    def array(self, ndim: int) -> Array:
+        if self.count is not None:
+            return _directions(ndim, self.count, self.mesh, self.half)
+        given = _stack(self.directions or (), "axis directions")
+        return given / np.linalg.norm(given, axis=1, keepdims=True)
+
+
+class Angles(Table):
+    """The midpoints of `count` equal bins from `min` to `max`, or given values, in degrees."""
+
+    count: Count | None = None
+    min: Degrees = 0.0
+    max: Degrees = 180.0
+    values: Annotated[tuple[Degrees, ...], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._one_of("count", "values")
+        if self.min >= self.max:
+            raise ValueError("'min' must be below 'max'")
+        return self
+
+    def array(self) -> Array:
+        """In radians."""
+        if self.count is None:
+            return np.radians(self.values or ())
+        return np.radians(_midpoints(self.min, self.max, self.count))
+
+
+class Offsets(Table):
+    """The midpoints of `count` equal bins from −radius to radius."""
+
+    count: Count
+    radius: Length = 1.0
+
+    def array(self) -> Array:
+        return _midpoints(-self.radius, self.radius, self.count)
+
+
+def _midpoints(low: float, high: float, count: int) -> Array:
+    return low + (np.arange(count) + 0.5) * (high - low) / count
+
+
+class GaussianNoise(Table):
+    """Noise whose standard deviation is the share `level` of the data's RMS or peak."""
+
+    kind: Literal["gaussian"]
+    level: Annotated[float, Field(ge=0)]
+    relative_to: Literal["rms", "peak"] = "rms"
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+class PoissonNoise(Table):
+    """Counting noise, with `peak_counts` expected in the largest sample."""
+
+    kind: Literal["poisson"]
+    peak_counts: Annotated[float, Field(gt=0, le=1e15)]
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+class Shape(Table):
+    center: Point | None = None
+    density: float = 1.0
+
+    def _center(self, ndim: int) -> tuple[float, ...]:
+        return self.center or (0.0,) * ndim
+
+
+class BallShape(Shape):
+    shape: Literal["ball", "disk"]
+    radius: Length
+
+    def bodies(self, ndim: int) -> list[Body]:
+        return [Ellipsoid(self._center(ndim), (self.radius,) * ndim, self.density)]
+
+
+class EllipsoidShape(Shape):
+    shape: Literal["ellipsoid", "ellipse"]
+    radii: tuple[Length, ...]
+    rotation: float | tuple[float, float, float] = 0.0
+
+    def bodies(self, ndim: int) -> list[Body]:
+        if len(self.radii) != ndim:
+            raise ValueError(f"an ellipsoid in {ndim}D needs {ndim} radii, not {len(self.radii)}")
+        turn = self.rotation if isinstance(self.rotation, tuple) else (0.0, 0.0, self.rotation)
+        if ndim == 2 and any(turn[:2]):
+            raise ValueError("the rotation of an ellipse is one number")
+        return [Ellipsoid(self._center(ndim), self.radii, self.density, turn)]
+
+
+class GaussianShape(Shape):
+    shape: Literal["gaussian"]
+    width: Length
+
+    def bodies(self, ndim: int) -> list[Body]:
+        return [Gaussian(self._center(ndim), self.width, self.density)]
+
+
+class SheppLoganShape(Shape):
+    shape: Literal["shepp-logan"]
+    radius: Length = 1.0
+    modified: bool = True
+
+    def bodies(self, ndim: int) -> list[Body]:
+        return [*shepp_logan(self._center(ndim), self.radius, self.density, self.modified)]
+
+
+Vertices = Annotated[RoundVertices | GivenVertices, Field(discriminator="shape")]
+Noise = Annotated[GaussianNoise | PoissonNoise, Field(discriminator="kind")]
+AnyShape = Annotated[
+    BallShape | EllipsoidShape | GaussianShape | SheppLoganShape, Field(discriminator="shape")
+]
+
+_NEEDS = {"cone": ("k", "vertices", "angles"), "radon": ("offsets",)}
+
+
+class Spec(Table):
+    transform: Literal["cone", "radon"] = "cone"
+    k: Annotated[int, Field(ge=0)] | None = None
+    units: str | None = None
+    vertices: Vertices | None = None
+    axes: Axes
+    angles: Angles | None = None
+    offsets: Offsets | None = None
+    noise: Noise | None = None
+    phantom: Annotated[tuple[AnyShape, ...], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for transform, keys in _NEEDS.items():
+            for key in keys:
+                if (getattr(self, key) is not None) != (transform == self.transform):
+                    verb = "needs" if transform == self.transform else "takes no"
+                    raise ValueError(f"transform '{self.transform}' {verb} '{key}'")
+        self.axes.array(self.ndim)
+        self.bodies()
+        return self
+
+    @property
+    def ndim(self) -> int:
+        """The dimension, on which every part of the spec that shows one must agree."""
+        shown = {f"phantom {i}": len(s.center) for i, s in enumerate(self.phantom, 1) if s.center}
+        if self.vertices is not None:
+            shown["vertices"] = self.vertices.array().shape[1]
+        if self.axes.directions is not None:
+            shown["axes"] = len(self.axes.directions[0])
+        if not shown:
+            raise ValueError("nothing shows the dimension: give the phantom a 'center'")
+        if len(set(shown.values())) > 1:
+            parts = ", ".join(f"{name} {ndim}D" for name, ndim in shown.items())
+            raise ValueError(f"the dimensions disagree: {parts}")
+        return next(iter(shown.values()))
+
+    def bodies(self) -> tuple[Body, ...]:
+        ndim = self.ndim
+        return tuple(body for shape in self.phantom for body in shape.bodies(ndim))

@@ -1,0 +1,1 @@
+"""Where graphs run, and how their progress is shown."""

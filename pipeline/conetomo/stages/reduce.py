@@ -1,0 +1,77 @@
+"""Stage 1: cone(vertex, axis, angle) → G(axis, vertex), in one pass over the chunks as stored."""
+
+import operator
+from collections.abc import Iterator
+
+import dask.array as da
+import numpy as np
+
+from conetomo.kernels.inverse.angles import angle_weights
+from conetomo.kernels.inverse.reduce import BRIDGE, sum_angles
+from conetomo.model.arrays import Array
+from conetomo.model.data import ConeData
+from conetomo.stages.blocks import CHUNK, lazy
+from conetomo.stages.samples import Samples, by_axes
+
+
+def reduce_angles(data: ConeData) -> Samples:
+    """G(u, β) = ∫ C(u, β, ψ) h(−cos ψ) dψ."""
+    cone = lazy(data.values)
+    weights = angle_weights(data.angles, data.k, data.ndim)
+    sums, counts = [], []
+    for taken, owned in _angle_groups(cone, data.angles, weights):
+        part = cone
+        if len(taken) < cone.shape[2]:
+            run = taken[-1] - taken[0] == len(taken) - 1
+            part = cone[:, :, slice(taken[0], taken[-1] + 1) if run else taken]
+        pairs = da.blockwise(
+            _reduce,
+            "av",
+            part,
+            "vap",
+            meta=np.empty((0, 0), object),
+            token="reduce",
+            angles=data.angles[taken],
+            weights=weights[taken] * owned,
+            owned=owned,
+        )
+        sums.append(pairs.map_blocks(operator.getitem, 0, meta=np.empty((0, 0))))
+        counts.append(
+            pairs.map_blocks(operator.getitem, 1, chunks=(1, 1), meta=np.empty((0, 0), int))
+        )
+    values = sums[0] if len(sums) == 1 else da.stack(sums).sum(axis=0, split_every=2)
+    missing = da.stack(counts).sum()
+    return Samples(
+        by_axes(values), data.axes, data.vertices, data.k + 1, data.weights, missing, cone.size
+    )
+
+
+def _reduce(
+    blocks: list[Array], angles: Array, weights: Array, owned: Array
+) -> tuple[Array, Array]:
+    # Dask's own concatenation would copy even a single block.
+    block = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2)
+    sums, missing = sum_angles(block, angles, weights, owned)
+    return sums.T, np.full((1, 1), missing)
+
+
+def _angle_groups(cone: da.Array, angles: Array, weights: Array) -> Iterator[tuple[Array, Array]]:
+    """The angles that one task takes, and which of those it sums; the rest only bridge NaN.
+
+    Usually one task takes them all. Chunks that are split along the angles are joined only as far
+    as memory allows, and those without weight are not read.
+    """
+    count = len(angles)
+    if cone.numblocks[2] == 1:
+        yield np.arange(count), np.ones(count, bool)
+        return
+    rising = np.argsort(angles, kind="stable")
+    chunk = np.repeat(np.arange(cone.numblocks[2]), cone.chunks[2])
+    wanted = np.flatnonzero(np.isin(chunk, chunk[weights != 0])[rising])
+    size = max(4 * CHUNK // (cone.chunksize[0] * cone.chunksize[1]), 2 * BRIDGE)
+    for start in range(0, len(wanted), size):
+        own = wanted[start : start + size]
+        weighted = own[weights[rising[own]] != 0]
+        near = (weighted[:, None] + np.arange(-BRIDGE, BRIDGE + 1)).clip(0, count - 1)
+        taken = np.unique(rising[np.append(own, near)])
+        yield taken, np.isin(taken, rising[own])

@@ -1,0 +1,176 @@
+"""Graphs that simulate data, and a phantom's own image."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from conetomo.errors import InputError
+from conetomo.kernels.forward import transforms
+from conetomo.kernels.forward.noise import add_noise, noise_scale, tile_size
+from conetomo.kernels.forward.voxels import voxel_means
+from conetomo.model import layout
+from conetomo.model.arrays import Array
+from conetomo.model.grid import Grid
+from conetomo.model.phantom import Body
+from conetomo.model.spec import GaussianNoise, PoissonNoise, Spec
+from conetomo.runtime.resources import parallel_tasks
+from conetomo.stages.blocks import CHUNK, block_of, even_chunks, small, voxel_indices, whole
+
+# The RMS and the peak that set the noise are measured on about this many samples at most.
+_SURVEYED = 2**25
+
+
+@dataclass(frozen=True)
+class _Transform:
+    """The exact values (vertex, axis, sample). Radon data has no k, and one nominal vertex."""
+
+    bodies: Sequence[Body]
+    k: int | None
+    samples: Array
+
+    def __call__(self, vertices: Array, axes: Array) -> Array:
+        if self.k is None:
+            return transforms.radon(self.bodies, axes, self.samples)[None]
+        return transforms.cone(self.bodies, self.k, vertices, axes, self.samples)
+
+
+def simulate(spec: Spec, chunks: Mapping[str, int]) -> xr.Dataset:
+    """The dataset that a spec describes."""
+    dims = layout.DIMS[spec.transform]
+    for dim, size in chunks.items():
+        if dim not in dims or not isinstance(size, int | np.integer) or size < 1:
+            raise InputError(
+                f"chunks takes positive sizes for {', '.join(dims)}; got {dim}={size}."
+            )
+    axes, lengths = spec.axes.array(spec.ndim), layout.units_attribute(spec.units)
+    coords = {"axis_direction": (layout.DIMS["axis_direction"], axes, {})}
+    attrs: dict[str, object] = {"spec": spec.model_dump_json(exclude_none=True)}
+    if spec.vertices and spec.angles:
+        vertices, samples = spec.vertices.array(), spec.angles.array()
+        coords["vertex_position"] = (layout.DIMS["vertex_position"], vertices, lengths)
+        coords["angle"] = (("angle",), samples, {"units": "rad"})
+        attrs["k"] = spec.k
+    else:
+        assert spec.offsets
+        vertices, samples = np.zeros((1, spec.ndim)), spec.offsets.array()
+        coords["offset"] = (("offset",), samples, lengths)
+    values = _values(_Transform(spec.bodies(), spec.k, samples), vertices, axes, spec.noise, chunks)
+    data = xr.Variable(dims, values if len(dims) == 3 else values[0]).chunk(chunks)
+    return xr.Dataset({spec.transform: data}, coords, attrs)
+
+
+def _values(
+    exact: _Transform,
+    vertices: Array,
+    axes: Array,
+    noise: GaussianNoise | PoissonNoise | None,
+    chunks: Mapping[str, int],
+) -> da.Array:
+    count = len(exact.samples)
+    # Small data sets get smaller chunks, so that every core has some.
+    total = len(vertices) * len(axes) * count
+    room = int(np.clip(total / (8 * parallel_tasks()), CHUNK // 16, CHUNK))
+    tile = tile_size(count)
+    per_block = math.ceil(chunks.get("axis", max(room // count, 1)) / tile) * tile
+    per_sheet = min(per_block, len(axes)) * count
+    vertex_chunks = chunks.get("vertex") or even_chunks(len(vertices), room // per_sheet)
+    scale = whole("survey", _scale, _survey(exact, vertices, axes), noise=noise) if noise else 0.0
+    return da.blockwise(
+        _simulate,
+        "vas",
+        *(
+            small(vertices, vertex_chunks),
+            "vc",
+            small(np.arange(len(vertices)), vertex_chunks),
+            "v",
+        ),
+        *(small(axes, per_block), "ac", small(np.arange(len(axes)), per_block), "a"),
+        *(scale, () if noise else None),
+        new_axes={"s": count},
+        concatenate=True,
+        meta=np.empty((0, 0, 0), np.float32),
+        token="simulate",
+        exact=exact,
+        noise=noise,
+    )
+
+
+def _simulate(
+    vertices: Array,
+    vertex_index: Array,
+    axes: Array,
+    axis_index: Array,
+    scale: float,
+    exact: _Transform,
+    noise: GaussianNoise | PoissonNoise | None,
+) -> Array:
+    block = exact(vertices, axes)
+    if noise:
+        for sheet, vertex in zip(block, vertex_index, strict=True):
+            add_noise(sheet, noise, float(scale), int(vertex), int(axis_index[0]))
+    return block
+
+
+def _survey(exact: _Transform, vertices: Array, axes: Array) -> da.Array:
+    """Statistics of the exact data, in rows. Of large data, each vertex gives a share of its axes."""
+    total = len(vertices) * len(axes) * len(exact.samples)
+    shares = min(math.ceil(total / _SURVEYED), len(vertices), len(axes))
+    groups = min(max(shares, math.ceil(total / shares / 2**21)), len(vertices))
+    shuffle = np.random.default_rng(0).permutation
+    sizes = tuple(len(group) for group in np.array_split(vertices, groups))
+    return da.blockwise(
+        _statistics,
+        "vs",
+        *(small(shuffle(vertices), sizes), "vc", small(np.arange(len(vertices)), sizes), "v"),
+        *(small(shuffle(axes)), "ac"),
+        new_axes={"s": 4},
+        adjust_chunks={"v": 1},
+        concatenate=True,
+        meta=np.empty((0, 0)),
+        token="survey",
+        exact=exact,
+        shares=shares,
+        starts=np.cumsum(sizes),
+    )
+
+
+def _statistics(
+    vertices: Array, index: Array, axes: Array, exact: _Transform, shares: int, starts: Array
+) -> Array:
+    share = axes[np.searchsorted(starts, index[0], side="right") % shares :: shares]
+    parts = np.array_split(
+        share, math.ceil(len(vertices) * len(share) * len(exact.samples) / CHUNK)
+    )
+    row = np.array([0, 0, np.inf, -np.inf])
+    for block in (exact(vertices, part) for part in parts if len(part)):
+        row[:2] += block.size, np.square(block, dtype=float).sum()
+        row[2:] = min(row[2], block.min()), max(row[3], block.max())
+    return row[None]
+
+
+def _scale(rows: Array, noise: GaussianNoise | PoissonNoise) -> Array:
+    count, squares, least, most = rows.T
+    return np.array(
+        noise_scale(noise, np.sqrt(squares.sum() / count.sum()), least.min(), most.max())
+    )
+
+
+def phantom_image(bodies: Sequence[Body], grid: Grid) -> da.Array:
+    """The phantom's voxel means."""
+    return da.blockwise(
+        _phantom_block,
+        grid.dims,
+        *voxel_indices(grid),
+        meta=np.empty((0,) * grid.ndim),
+        token="phantom",
+        bodies=bodies,
+        grid=grid,
+    )
+
+
+def _phantom_block(*indices: Array, bodies: Sequence[Body], grid: Grid) -> Array:
+    return voxel_means(bodies, block_of(grid, indices))

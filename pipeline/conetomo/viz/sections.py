@@ -1,0 +1,76 @@
+"""An image's cross sections and its profiles along the coordinate axes."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from conetomo.model.arrays import Array
+from conetomo.model.grid import Grid
+
+# Each section, by the dimension across the page and the one up it.
+PLANES = {2: ("xy",), 3: ("xy", "xz", "yz")}
+
+
+def draw_sections(
+    grid: Grid,
+    index: Sequence[int],
+    sections: Mapping[str, Array],
+    truth: Mapping[str, Array],
+    units: str | None,
+    title: str,
+) -> Figure:
+    """Draw sections through the voxel at `index` (x, y, z), and the lines through it.
+
+    `truth` holds the phantom's lines, by dimension, or nothing.
+    """
+    names = "xyz"[: grid.ndim]
+    centers = dict(zip(names, grid.centers(), strict=True))
+    at = dict(zip(names, index, strict=True))
+    labels = {name: f"{name} ({units})" if units else name for name in names}
+
+    def place(shown: str) -> str:
+        fixed = (
+            f"{n} = {centers[n][at[n]]:.3g} {units or ''}".strip() for n in names if n not in shown
+        )
+        return ", ".join(fixed)
+
+    flat = len(sections) == 1
+    figure = Figure(figsize=(13, 4.2) if flat else (13, 7.4), layout="constrained")
+    panels = figure.subplots(
+        *((1, 3) if flat else (2, 3)), height_ratios=None if flat else (3, 2)
+    ).ravel()
+    finite = np.concatenate([values[np.isfinite(values)] for values in sections.values()])
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    lines = {}
+    for panel, (plane, values) in zip(panels, sections.items(), strict=False):
+        edges = [e[names.index(name)] for name in plane for e in (grid.lower, grid.upper)]
+        picture = panel.imshow(
+            values, origin="lower", extent=edges, vmin=low, vmax=high, cmap="magma"
+        )
+        panel.axvline(centers[plane[0]][at[plane[0]]], color="white", lw=0.5, alpha=0.4)
+        panel.axhline(centers[plane[1]][at[plane[1]]], color="white", lw=0.5, alpha=0.4)
+        panel.set_xlabel(labels[plane[0]], parse_math=False)
+        panel.set_ylabel(labels[plane[1]], parse_math=False)
+        panel.set_title(place(plane), parse_math=False)
+        lines[plane[0]], lines[plane[1]] = values[at[plane[1]], :], values[:, at[plane[0]]]
+    figure.colorbar(picture, ax=panels[: len(sections)], label="density")
+
+    rest = panels[len(sections) :]
+    for panel, name in zip(rest, names, strict=False):
+        if name not in lines:
+            continue
+        if name in truth:
+            panel.plot(centers[name], truth[name], color="0.3", lw=1, ls="--", label="phantom")
+        panel.plot(centers[name], lines[name], color="C3", lw=1.4, label="image")
+        panel.set_xlabel(labels[name], parse_math=False)
+        panel.set_title(place(name), parse_math=False)
+        panel.grid(alpha=0.3)
+        if panel is not rest[0]:
+            panel.sharey(rest[0])
+    rest[0].set_ylabel("density")
+    rest[0].autoscale()
+    if truth:
+        rest[0].legend()
+    figure.suptitle(title, parse_math=False)
+    return figure
