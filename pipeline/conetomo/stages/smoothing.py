@@ -15,7 +15,8 @@ def choose_smoothing(samples: Samples, grid: Grid) -> da.Array:
     """The length, in the data's unit, that is estimated to give the least error on this grid."""
     region = float(grid.extent.max() / 2 / samples.radius)
     frequency = smoothing.frequencies(samples.sampling, len(samples.axes), region)
-    patches = power.patches(samples.axes)
+    # Radon data needs fewer: its errors are not magnified by further derivatives.
+    patches = power.patches(samples.axes, 24 if samples.places.ndim == 2 else 4 * grid.ndim)
     rows = samples.values[np.concatenate([patch.index for patch in patches])]
     rows = rows.rechunk((len(patches[0].index), -1), method="tasks")
     powers = da.blockwise(

@@ -1,8 +1,8 @@
 """The power spectra of the signal and of the errors in the profiles, from patches of axes.
 
 Neighbouring axes see nearly the same profile but different errors, so their mean shows a signal
-that is far weaker than the noise of any one. Each octave is read from a trial fit just fine enough
-to pass it. Offsets lie in [−1, 1].
+that is far weaker than the noise of any one. Each octave is read from a trial fit that is as smooth
+as a fit that ends there would be, so that uneven offsets affect both alike. Offsets lie in [−1, 1].
 """
 
 from __future__ import annotations
@@ -15,15 +15,15 @@ from scipy import fft
 
 from conetomo.kernels.inverse.profiles import Sampling, spline_spectrum, wrapped
 from conetomo.kernels.inverse.sphere import generic_height
+from conetomo.kernels.inverse.spline import Spline
 from conetomo.model import points
 from conetomo.model.arrays import Array
 
-_PATCHES = 24
 _PATCH_SIZE = 48
 # Spectra are sampled at the multiples of 2π / PERIOD.
 PERIOD = 3.0
 # Axes within _COHERENT / ω radians of each other see nearly the same wave of frequency ω.
-_COHERENT = 1.5
+_COHERENT = 2.0
 
 
 class Power(NamedTuple):
@@ -39,19 +39,20 @@ class Power(NamedTuple):
 
 @dataclass(frozen=True)
 class Patch:
-    """Axes by their distance from the first, each turned its way by `sign`."""
+    """Axes by their distance from the first, and the signs that turn them all its way."""
 
     index: Array
     sign: Array
     axes: Array
+    seed: int
 
 
-def patches(axes: Array) -> list[Patch]:
+def patches(axes: Array, count: int) -> list[Patch]:
     """Patches spread evenly over the directions, whatever the order of the axes."""
     order = np.argsort(generic_height(axes))
     ranked = axes[order]
-    flat = axes.shape[1] == 2
-    targets = points.circle(_PATCHES, half=True) if flat else points.fibonacci(_PATCHES, half=True)
+    # Golden-angle steps do not favour the directions in which vertices line up.
+    targets = points.fibonacci(count + 1, half=True)[1:, : axes.shape[1]]
     found = []
     for seed in np.unique(np.abs(np.einsum("tc,ac->ta", targets, ranked)).round(12).argmax(axis=1)):
         cosine = np.einsum("ac,c->a", ranked, ranked[seed])
@@ -60,8 +61,8 @@ def patches(axes: Array) -> list[Patch]:
             far <= np.partition(far, min(_PATCH_SIZE, len(far)) - 1)[:_PATCH_SIZE].max()
         )
         near = near[np.argsort(far[near], kind="stable")][:_PATCH_SIZE]
-        sign = np.where(cosine[near] < 0, -1.0, 1.0)[:, None]
-        found.append(Patch(order[near], sign, ranked[near] * sign))
+        sign = np.where(cosine[near] < 0, -1.0, 1.0)
+        found.append(Patch(order[near], sign, ranked[near], len(found)))
     return found
 
 
@@ -78,78 +79,91 @@ def patch_power(
         return power
     order = np.argsort(places if places.ndim == 1 else generic_height(places))
     places, axes, sign = places[order], patch.axes[usable], patch.sign[usable]
-    # G(−s, −β) = ±G(s, β).
-    values = values[usable][:, order] * sign ** (sampling.derivative + sampling.ndim - 1)
+    values, turned = values[usable][:, order], axes * sign[:, None]
     if places.ndim == 1:
-        offsets, sides = places * sign, None
-        ceiling = _inconsistency(values, offsets, axes)
+        offsets, sides = places[None], None
+        ceiling = _inconsistency(values, places, axes)
     else:
         offsets, ceiling = np.einsum("ac,vc->av", axes, places), np.inf
-        across = np.linalg.svd(axes[:1])[2][1]
+        across = np.linalg.svd(turned[:1])[2][1]
         sides = np.where(np.einsum("vc,c->v", places, across) < 1e-9, -1.0, 1.0)
-    distance = np.arccos(np.minimum(np.einsum("ac,c->a", axes, axes[0]), 1))
+    distance = np.arccos(np.minimum(np.einsum("ac,c->a", turned, turned[0]), 1))
+    # A probe of unit noise goes through every step beside the data, and so calibrates that step
+    # for this axis's own uneven offsets.
+    probe = np.where(np.random.default_rng(patch.seed).random(values.shape) < 0.5, -1.0, 1.0)
+    columns = np.stack([values, probe], axis=2)
 
     low, high = 0.0, 8.0
     while low < frequency[-1]:
-        band = (frequency > low) & (frequency <= high)
-        together = distance[:, None] * np.maximum(frequency[band], 6) <= _COHERENT
-        rows = slice(max(int(together[:, 0].sum()), 3))
-        length = 0.6 / min(high, frequency[-1])
-        power[:, band] = _octave(
-            values[rows], offsets[rows], sides, together[rows], sampling, length, band, ceiling
-        )
+        band = np.flatnonzero((frequency > low) & (frequency <= high))
+        top = min(high, frequency[-1])
+        count = int(np.sum(distance * top <= _COHERENT))
+        rows = slice(max(count, 3))
+        spline = sampling.spline(1.2 / top)
+        fits, variance = _trial(spline, offsets[rows], columns[rows], sides)
+        # The profile of −β is that of β mirrored, and negated in even dimensions.
+        opposite = sign[rows] < 0
+        fits[opposite] = np.roll(fits[opposite, ::-1], -2, axis=1) * (-1) ** (sampling.ndim - 1)
+        power[:, band] = _spectra(fits, spline, count, band + 1, variance, ceiling)
         low, high = high, 2 * high
     return power
 
 
-def _octave(
-    values: Array,
-    offsets: Array,
-    sides: Array | None,
-    together: Array,
-    sampling: Sampling,
-    length: float,
-    band: Array,
-    ceiling: float,
-) -> Power:
-    """The spectra in one band, from a fit of that length.
+def _centers(spline: Spline) -> Array:
+    """The offset at the middle of each coefficient's B-spline."""
+    return (np.arange(2 * spline.origin) - spline.origin + 1.5) * spline.step
 
-    A probe of unit noise goes through every step beside the data, and so calibrates the step
-    for this axis's own uneven offsets.
+
+def _trial(
+    spline: Spline, offsets: Array, columns: Array, sides: Array | None
+) -> tuple[Array, float]:
+    """Fits (axis, knot, column) of the data and the probe, and the variance of the data's errors.
+
+    A plane meets the vertices on both sides of the object. Errors that differ between the sides
+    stay out of a fit; with one side's sign changed they show their spectrum. Two more columns
+    hold the fits of those residuals.
     """
-    spline = sampling.spline(length)
-    missing = np.isnan(values)
-    probe = np.where(np.random.default_rng(0).random(values.shape) < 0.5, -1.0, 1.0)
-    fits, residuals = spline.fit_columns(offsets, np.stack([values, probe], axis=2), True)
-    squares = (residuals[~missing] ** 2).sum(axis=0)
-    variance = squares[0] / max(squares[1], 1e-30)
+    fits, residuals = spline.fit(offsets, columns, residuals=True)
+    missing = np.isnan(columns[:, :, 0])
     if sides is not None:
-        # A plane meets the vertices on both sides of the object. Errors that differ between the
-        # sides stay out of the fit; with one side's sign changed they show their spectrum.
-        flipped = spline.fit_columns(offsets, residuals * sides[:, None], False)[0]
-        fits = np.concatenate([fits, flipped], axis=2)
-
+        fits = np.concatenate([fits, spline.fit(offsets, residuals * sides[:, None])[0]], axis=2)
+    residuals[missing] = 0
+    data, probe = (np.square(residuals[:, :, column]).sum() for column in (0, 1))
     # The ends of a fit are its noisiest part, and the fewest voxels depend on them.
-    x = (np.arange(fits.shape[1]) - spline.origin + 1.5) * spline.step
+    x = _centers(spline)
     first = np.where(missing, np.inf, offsets).min(axis=1, keepdims=True)
     last = np.where(missing, -np.inf, offsets).max(axis=1, keepdims=True)
-    inside = np.minimum(x - first, last - x) / np.maximum(0.075 * (last - first), 1e-9)
-    fits *= np.sin(np.pi / 2 * np.clip(inside, 0, 1))[:, :, None] ** 2
-    energy = (fits[:, :, 0] * together[:, :1]).sum(axis=0) ** 2 + 1e-300
+    inside = np.clip(
+        np.minimum(x - first, last - x) / np.maximum(0.075 * (last - first), 1e-9), 0, 1
+    )
+    return fits * (inside * inside * (3 - 2 * inside))[:, :, None], data / max(probe, 1e-30)
+
+
+def _spectra(
+    fits: Array, spline: Spline, count: int, harmonics: Array, variance: float, ceiling: float
+) -> Power:
+    """The spectra at those multiples of 2π / PERIOD, for the mean of the first `count` fits."""
+    middle = fits[:count].mean(axis=0, keepdims=True)
+    x, energy = _centers(spline), middle[0, :, 0] ** 2 + 1e-300
     spread = np.sqrt(np.average((x - np.average(x, weights=energy)) ** 2, weights=energy))
 
-    harmonics = np.flatnonzero(band) + 1
     frequency = harmonics * 2 * np.pi / PERIOD
-    spectra = fft.rfft(wrapped(fits, round(PERIOD / spline.step)), axis=1)[:, harmonics]
-    spectra *= (spline_spectrum(spline, frequency) / spline.gain(frequency))[:, None]
-    count = together.sum(axis=0)
-    mean = np.abs((spectra * together[:, :, None]).sum(axis=0) / count[:, None]) ** 2
-    single = (np.abs(spectra) ** 2).mean(axis=0)
-    unit, sided = single[:, 1] / count, np.zeros(len(count))
-    if sides is not None:
-        sided = mean[:, 2] * min(single[:, 1].sum() / (single[:, 3].sum() + 1e-300), 10)
+    response = np.abs(spline_spectrum(spline, frequency) / spline.gain(frequency))
+
+    def power(profiles: Array) -> Array:
+        spectra = fft.rfft(wrapped(profiles, round(PERIOD / spline.step)), axis=1)[:, harmonics]
+        return (np.abs(spectra) ** 2).mean(axis=0).T * response**2
+
+    mean, probes = power(middle), power(fits[:12, :, 1::2])
+    unit = probes[0] / count
+    sided = variance * unit
+    # Where the vertices have no second side, the probe's residuals show nothing either.
+    if len(probes) > 1 and probes[1].sum() > 0.3 * probes[0].sum():
+        sided = mean[2] * probes[0].sum() / probes[1].sum()
     most = min(ceiling, 100 * variance) * unit
-    return Power(mean[:, 0], variance * unit, sided, most, count, np.full(len(count), spread))
+    return Power(
+        mean[0], variance * unit, sided, most, *np.outer([count, spread], np.ones(len(unit)))
+    )
 
 
 def _inconsistency(values: Array, offsets: Array, axes: Array) -> float:
@@ -162,8 +176,8 @@ def _inconsistency(values: Array, offsets: Array, axes: Array) -> float:
     whole = np.flatnonzero(~np.isnan(values).any(axis=1))[: 8 * ndim]
     if len(whole) < 2 * ndim:
         return np.inf
-    rule = np.abs(np.gradient(offsets[whole], axis=1)) * offsets[whole]
+    rule = np.gradient(offsets) * offsets
     moment = (values[whole] * rule).sum(axis=1)
     misfit = moment - axes[whole] @ np.linalg.lstsq(axes[whole], moment)[0]
     # The margin is for the scatter of the estimate itself.
-    return 1.3 * float(np.sum(misfit**2) / (len(whole) - ndim) / np.sum(rule[0] ** 2))
+    return 1.3 * float(np.sum(misfit**2) / (len(whole) - ndim) / np.sum(rule**2))

@@ -116,7 +116,8 @@ def filtered(
     batch = 512  # keeps the work in the processor's cache
     for start in range(0, len(values), batch):
         rows = slice(start, start + batch)
-        coefficients = spline.fit(offsets[rows] if len(offsets) > 1 else offsets, values[rows])
+        places = offsets[rows] if len(offsets) > 1 else offsets
+        coefficients = spline.fit(places, values[rows, :, None])[0][:, :, 0]
         spectra = fft.rfft(wrapped(coefficients, knots), axis=1)
         shaped = np.zeros((len(spectra), layout.period // 2 + 1), np.complex64)
         _shape(spectra, gain, axes[rows] * layout.voxel * (np.pi / length), shaped)

@@ -20,7 +20,7 @@ from conetomo.model.arrays import Array
 _SECTION = {2: np.pi / 2, 3: 2 * np.pi / 3}
 # A patch's mean loses some of the signal, and some errors cancel between patches. This factor on
 # N makes up for both. The error is flat in it: see the survey in docs/accuracy.md.
-_DISCOUNT = 0.4
+_DISCOUNT = 0.45
 
 
 def _dilution(ndim: int, axes: float) -> float:
@@ -69,8 +69,9 @@ def _separate(power: Power, frequency: Array) -> tuple[Array, Array]:
         sums = np.concatenate([[0], np.cumsum(values)])
         return (sums[last] - sums[first]) / (last - first)
 
-    white = np.minimum(power.white, power.ceiling) + 1e-20 * power.total.max() + 1e-300
-    noise = white * np.maximum(1, level(power.sided / white))
+    floor = 1e-20 * power.total.max() + 1e-300
+    colour = level(power.sided / (power.white + floor))
+    noise = np.minimum(power.white, power.ceiling) * np.maximum(colour, 0.4) + floor
     signal = power.total - noise
     # Once the signal has sunk into the noise it does not rise again. What rises is an error that
     # no residual shows, such as the alias of the angles' step.
@@ -79,6 +80,7 @@ def _separate(power: Power, frequency: Array) -> tuple[Array, Array]:
     if lost.any():
         tail = slice(int(np.argmax(lost)), None)
         seen = np.maximum(level(signal), 0)[tail]
-        signal[tail] = np.minimum(seen, np.minimum.accumulate(seen + 0.1 * level(noise)[tail]))
+        # A signal of a tenth of the noise would go unseen, so allow for that much.
+        signal[tail] = np.minimum.accumulate(seen + 0.1 * level(noise)[tail])
         noise[tail] = np.maximum(noise, power.total - signal)[tail]
     return signal, noise * power.count

@@ -6,6 +6,8 @@ from conetomo.model.arrays import Array
 
 # Axes closer than this, in radians, count as one. It is above single precision's rounding.
 _SAME = 1e-5
+_GENERIC = np.array([0.37713, 0.52359, 0.76392])
+_GENERIC /= np.linalg.norm(_GENERIC)
 
 
 def sphere_area(ndim: int) -> float:
@@ -14,7 +16,7 @@ def sphere_area(ndim: int) -> float:
 
 def generic_height(points: Array) -> Array:
     """Heights along a direction that no usual mesh lines up with: a key to sort points by."""
-    return np.einsum("pc,c->p", points, np.array([0.37713, 0.52359, 0.76392])[: points.shape[1]])
+    return np.einsum("pc,c->p", points, _GENERIC[: points.shape[1]])
 
 
 def distinct_lines(axes: Array) -> tuple[Array, Array]:
@@ -58,12 +60,23 @@ def _areas(lines: Array) -> Array:
     """
     from scipy.spatial import ConvexHull, QhullError
 
-    points = np.concatenate([lines, -lines])
-    try:
-        hull = ConvexHull(points, qhull_options="Qt Q5")
-    except QhullError:  # all the lines lie in one plane
+    both = np.concatenate([lines, -lines])
+    # The lines lie on the half sphere round _GENERIC, so mostly a rim of their opposites will do.
+    for rim in (12 / np.sqrt(len(lines)), np.pi):
+        points = both[generic_height(both) >= -np.sin(rim)] if rim < 1 else both
+        try:
+            hull = ConvexHull(points, qhull_options="Qt Q5")
+        except QhullError:  # all the points lie in one plane
+            continue
+        touching = (hull.simplices < len(lines)).any(axis=1)
+        faces, centers = hull.simplices[touching], hull.equations[touching, :3]
+        radii = np.arccos(np.clip(-hull.equations[touching, 3], -1, 1))
+        # A face is right if no point that was left out can lie within its circumcircle.
+        lowest = np.arccos(np.clip(generic_height(centers), -1, 1)) + radii
+        if rim >= 1 or lowest.max() < np.pi / 2 + rim:
+            break
+    else:
         return np.full(len(lines), 4 * np.pi / len(lines))
-    faces, centers = hull.simplices, hull.equations[:, :3]
     corners = points[faces.T]
     turn = np.sign(_dot(np.cross(corners[1] - corners[0], corners[2] - corners[0]), centers))
     areas = np.zeros(len(points))
@@ -73,7 +86,7 @@ def _areas(lines: Array) -> Array:
         half = turn * np.arctan2(*tangent)
         for end in (i, (i + 1) % 3):
             areas += np.bincount(faces[:, end], half, len(points))
-    return areas.reshape(2, -1).sum(axis=0)
+    return 2 * areas[: len(lines)]
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -34,29 +34,30 @@ class Spline:
     def gain(self, frequency: Array) -> Array:
         return 1 / (1 + (frequency * self.length) ** (2 * self.derivative + 2))
 
-    def fit(self, offsets: Array, values: Array) -> Array:
-        """The derivative's coefficients (axis, knot) for values(axis, sample); NaN is left out.
-
-        `offsets` has a row for each axis, or one row for all.
-        """
-        if len(offsets) > 1 or len(values) == 1:
-            return self.fit_columns(offsets, values[:, :, None], False)[0][:, :, 0]
-        # Axes with the same samples share one factorisation, and are solved side by side.
-        out = np.empty((len(values), 2 * self.origin))
-        gaps = np.isnan(values).any(axis=1)
-        whole = np.flatnonzero(~gaps)
-        for start in range(0, len(whole), 64):
-            rows = whole[start : start + 64]
-            out[rows] = self.fit_columns(offsets, values[rows].T[None], False)[0][0].T
-        if gaps.any():
-            out[gaps] = self.fit_columns(offsets, values[gaps][:, :, None], False)[0][:, :, 0]
-        return out
-
-    def fit_columns(self, offsets: Array, values: Array, residuals: bool) -> tuple[Array, Array]:
+    def fit(self, offsets: Array, values: Array, residuals: bool = False) -> tuple[Array, Array]:
         """Fit values(axis, sample, column), leaving out samples whose first column is NaN.
 
-        Returns the coefficients (axis, knot, column) and, if asked, the residuals.
+        `offsets` has a row for each axis, or one row for all. Returns the derivative's
+        coefficients (axis, knot, column), and the residuals if they are asked for.
         """
+        axes, samples, columns = values.shape
+        whole = ~np.isnan(values[:, :, 0]).any(axis=1) if len(offsets) < axes else np.zeros(1, bool)
+        if not whole.any():
+            return self._fit(offsets, values, residuals)
+        # Axes with the same samples share one factorisation, and are solved side by side.
+        out = np.empty((axes, 2 * self.origin, columns))
+        misfit = np.empty(values.shape if residuals else (axes, 0, columns))
+        for rows in np.array_split(np.flatnonzero(whole), whole.sum() * columns // 64 + 1):
+            beside = values[rows].transpose(1, 0, 2).reshape(1, samples, -1)
+            for target, part in zip(
+                (out, misfit), self._fit(offsets, beside, residuals), strict=True
+            ):
+                target[rows] = part.reshape(part.shape[1], len(rows), columns).transpose(1, 0, 2)
+        if not whole.all():
+            out[~whole], misfit[~whole] = self._fit(offsets, values[~whole], residuals)
+        return out, misfit
+
+    def _fit(self, offsets: Array, values: Array, residuals: bool) -> tuple[Array, Array]:
         values = np.array(values, dtype=np.float64, order="C")
         out = np.zeros((len(values), 2 * self.origin, values.shape[2]))
         stiffness = (self.length / self.step) ** (2 * self.derivative + 2)
@@ -70,7 +71,7 @@ class Spline:
             residuals,
         )
         out *= self.step**-self.derivative
-        return out, values
+        return out, values if residuals else values[:, :0]
 
 
 @functools.cache
