@@ -6,44 +6,60 @@ from collections.abc import Iterator
 import dask.array as da
 import numpy as np
 
-from conetomo.kernels.inverse.angles import angle_weights
+from conetomo.errors import InputError
+from conetomo.kernels.inverse.angles import angle_weights, avoid_poles
 from conetomo.kernels.inverse.reduce import BRIDGE, sum_angles
 from conetomo.model.arrays import Array
 from conetomo.model.data import ConeData
-from conetomo.stages.blocks import CHUNK, lazy
+from conetomo.stages.blocks import CHUNK, lazy, small
 from conetomo.stages.samples import Samples, by_axes
+
+_MOST_K = 12
 
 
 def reduce_angles(data: ConeData) -> Samples:
     """G(u, β) = ∫ C(u, β, ψ) h(−cos ψ) dψ."""
+    if data.k > _MOST_K:
+        raise InputError(
+            f"k = {data.k} needs {data.k + 1} derivatives of the data, which is more than double "
+            f"precision can give. The limit is k = {_MOST_K}."
+        )
     cone = lazy(data.values)
     weights = angle_weights(data.angles, data.k, data.ndim)
     sums, counts = [], []
-    for taken, owned in _angle_groups(cone, data.angles, weights):
+    for taken, owned in _angle_groups(cone, data.angles, weights[0]):
         part = cone
         if len(taken) < cone.shape[2]:
             run = taken[-1] - taken[0] == len(taken) - 1
             part = cone[:, :, slice(taken[0], taken[-1] + 1) if run else taken]
         pairs = da.blockwise(
             _reduce,
-            "av",
-            part,
-            "vap",
-            meta=np.empty((0, 0), object),
+            "avr",
+            *(part, "vap"),
+            new_axes={"r": len(weights)},
+            meta=np.empty((0, 0, 0), object),
             token="reduce",
             angles=data.angles[taken],
-            weights=weights[taken] * owned,
+            weights=weights[:, taken] * owned,
             owned=owned,
         )
-        sums.append(pairs.map_blocks(operator.getitem, 0, meta=np.empty((0, 0))))
+        sums.append(pairs.map_blocks(operator.getitem, 0, meta=np.empty((0, 0, 0))))
         counts.append(
-            pairs.map_blocks(operator.getitem, 1, chunks=(1, 1), meta=np.empty((0, 0), int))
+            pairs.map_blocks(operator.getitem, 1, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), int))
         )
-    values = sums[0] if len(sums) == 1 else da.stack(sums).sum(axis=0, split_every=2)
+    rows = by_axes(sums[0] if len(sums) == 1 else da.stack(sums).sum(axis=0, split_every=2))
+    values = rows[:, :, 0]
+    if len(weights) > 1:
+        values = da.blockwise(
+            _avoid_poles,
+            "av",
+            *(rows, "avr", small(data.axes, rows.chunks[0]), "ac", small(data.vertices), "vc"),
+            concatenate=True,
+            meta=np.empty((0, 0)),
+            m=data.k - data.ndim + 1,
+        )
     missing = da.stack(counts).sum()
-    return Samples(
-        by_axes(values), data.axes, data.vertices, data.k + 1, data.weights, missing, cone.size
-    )
+    return Samples(values, data.axes, data.vertices, data.k + 1, data.weights, missing, cone.size)
 
 
 def _reduce(
@@ -51,8 +67,12 @@ def _reduce(
 ) -> tuple[Array, Array]:
     # Dask's own concatenation would copy even a single block.
     block = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2)
-    sums, missing = sum_angles(block, angles, weights, owned)
-    return sums.T, np.full((1, 1), missing)
+    sums, missing = zip(*(sum_angles(block, angles, row, owned) for row in weights), strict=True)
+    return np.stack([part.T for part in sums], axis=2), np.full((1, 1, 1), missing[0])
+
+
+def _avoid_poles(sums: Array, axes: Array, vertices: Array, m: int) -> Array:
+    return avoid_poles(sums, np.einsum("ac,vc->av", axes, vertices), m)
 
 
 def _angle_groups(cone: da.Array, angles: Array, weights: Array) -> Iterator[tuple[Array, Array]]:
@@ -68,7 +88,7 @@ def _angle_groups(cone: da.Array, angles: Array, weights: Array) -> Iterator[tup
     rising = np.argsort(angles, kind="stable")
     chunk = np.repeat(np.arange(cone.numblocks[2]), cone.chunks[2])
     wanted = np.flatnonzero(np.isin(chunk, chunk[weights != 0])[rising])
-    size = max(4 * CHUNK // (cone.chunksize[0] * cone.chunksize[1]), 2 * BRIDGE)
+    size = max(4 * CHUNK // int(cone.chunksize[0] * cone.chunksize[1]), 2 * BRIDGE)
     for start in range(0, len(wanted), size):
         own = wanted[start : start + size]
         weighted = own[weights[rising[own]] != 0]

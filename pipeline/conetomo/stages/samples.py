@@ -18,9 +18,6 @@ from conetomo.runtime.notices import warn
 from conetomo.runtime.resources import parallel_tasks
 from conetomo.stages.blocks import CHUNK, even_chunks, lazy, small
 
-# Beyond this the fit's normal equations lose all of double precision's digits.
-MOST_DERIVATIVES = 9
-
 
 @dataclass(frozen=True)
 class Samples:
@@ -40,11 +37,6 @@ class Samples:
 
     def __post_init__(self) -> None:
         name = "vertices" if self.places.ndim == 2 else "offsets"
-        if self.derivative > MOST_DERIVATIVES:
-            raise InputError(
-                f"k = {self.derivative - 1} needs {self.derivative} derivatives of the data, which "
-                f"is more than their precision can give. The limit is k = {MOST_DERIVATIVES - 1}."
-            )
         distinct, least = len(np.unique(self.places, axis=0)), self.derivative + 3
         if distinct < least:
             raise InputError(f"The data have {distinct} distinct {name}; the fit needs {least}.")
@@ -94,12 +86,11 @@ class Samples:
 
 
 def by_axes(values: da.Array) -> da.Array:
-    """Regroup values(axis, sample) into blocks of axes, each with all of its samples."""
-    axes, samples = values.shape
+    """Regroup values(axis, sample, ...) into blocks of axes, each with all of its samples."""
+    axes, samples = values.shape[:2]
     share = max(axes // (2 * parallel_tasks()), 64)
-    return values.rechunk(
-        (even_chunks(axes, min(share, CHUNK // 4 // samples)), -1), method="tasks"
-    )
+    chunks = even_chunks(axes, min(share, CHUNK // 4 // samples))
+    return values.rechunk((chunks, *values.shape[1:]), method="tasks")
 
 
 def from_radon(data: RadonData) -> Samples:

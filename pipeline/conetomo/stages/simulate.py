@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -20,7 +21,7 @@ from conetomo.model.spec import GaussianNoise, PoissonNoise, Spec
 from conetomo.runtime.resources import parallel_tasks
 from conetomo.stages.blocks import CHUNK, block_of, even_chunks, small, voxel_indices, whole
 
-# The RMS and the peak that set the noise are measured on about this many samples at most.
+# The RMS that sets the noise is measured on about this many samples at most.
 _SURVEYED = 2**25
 
 
@@ -47,7 +48,7 @@ def simulate(spec: Spec, chunks: Mapping[str, int]) -> xr.Dataset:
                 f"chunks takes positive sizes for {', '.join(dims)}; got {dim}={size}."
             )
     axes, lengths = spec.axes.array(spec.ndim), layout.units_attribute(spec.units)
-    coords = {"axis_direction": (layout.DIMS["axis_direction"], axes, {})}
+    coords: dict[str, Any] = {"axis_direction": (layout.DIMS["axis_direction"], axes, {})}
     attrs: dict[str, object] = {"spec": spec.model_dump_json(exclude_none=True)}
     if spec.vertices and spec.angles:
         vertices, samples = spec.vertices.array(), spec.angles.array()
@@ -78,7 +79,11 @@ def _values(
     per_block = math.ceil(chunks.get("axis", max(room // count, 1)) / tile) * tile
     per_sheet = min(per_block, len(axes)) * count
     vertex_chunks = chunks.get("vertex") or even_chunks(len(vertices), room // per_sheet)
-    scale = whole("survey", _scale, _survey(exact, vertices, axes), noise=noise) if noise else 0.0
+    scale: da.Array | float = 0.0
+    if noise:
+        of_rms = isinstance(noise, GaussianNoise) and noise.relative_to == "rms"
+        shares = math.ceil(total / _SURVEYED) if of_rms else 1
+        scale = whole("survey", _scale, _survey(exact, vertices, axes, shares), noise=noise)
     return da.blockwise(
         _simulate,
         "vas",
@@ -115,10 +120,10 @@ def _simulate(
     return block
 
 
-def _survey(exact: _Transform, vertices: Array, axes: Array) -> da.Array:
-    """Statistics of the exact data, in rows. Of large data, each vertex gives a share of its axes."""
+def _survey(exact: _Transform, vertices: Array, axes: Array, shares: int) -> da.Array:
+    """Statistics of the exact data, in rows. Each vertex gives one of the shares of the axes."""
     total = len(vertices) * len(axes) * len(exact.samples)
-    shares = min(math.ceil(total / _SURVEYED), len(vertices), len(axes))
+    shares = min(shares, len(vertices), len(axes))
     groups = min(max(shares, math.ceil(total / shares / 2**21)), len(vertices))
     shuffle = np.random.default_rng(0).permutation
     sizes = tuple(len(group) for group in np.array_split(vertices, groups))

@@ -7,6 +7,7 @@ from conetomo.kernels.inverse import power, smoothing
 from conetomo.kernels.inverse.profiles import Sampling
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
+from conetomo.runtime.notices import warn
 from conetomo.stages.blocks import small, whole
 from conetomo.stages.samples import Samples
 
@@ -67,6 +68,10 @@ def _length(
     region: float,
     radius: float,
 ) -> Array:
-    return np.array(
-        radius * smoothing.best_length(powers, frequency, sampling, axes, weights, region)
-    )
+    length = smoothing.best_length(powers, frequency, sampling, axes, weights, region)
+    if length > 0.2:
+        warn(
+            "The data's errors swamp nearly all detail, so the image is smoothed heavily. Check "
+            "k and the geometry; a high k needs very precise data."
+        )
+    return np.array(radius * length)

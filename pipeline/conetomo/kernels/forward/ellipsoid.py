@@ -73,7 +73,8 @@ def _cuts(m: Harmonics, b0: float, b1: float, b2: float, cuts: Array, points: Ar
         )
         first = _derivative(quartic)
         second = _derivative(first)
-        found = _roots(_derivative(second), points, np.int64(0))
+        found = 0  # the fourth derivative has no roots
+        found = _roots(_derivative(second), points, found)
         found = _roots(first, points, _roots(second, points, found))
         for i in range(found):
             if _value(quartic, points[i]) > 0 and _value(second, points[i]) > 0:

@@ -21,16 +21,49 @@ _STABLE = 3.0
 
 
 def angle_weights(angles: Array, k: int, ndim: int) -> Array:
-    """One weight for each angle, in the order given."""
+    """Rows of weights, with one for each angle in the order given. The first row gives G.
+
+    Where the angles thin out towards the poles, a second row gives ∫ C tᵐ / (2 m!) dψ, for
+    `avoid_poles`.
+    """
     distinct, which, repeats = np.unique(
         np.round(angles, 9), return_inverse=True, return_counts=True
     )
     m = k - ndim + 1
     if m < 0:
-        weights = _at_right_angle(distinct, -m - 1)
+        weights = _at_right_angle(distinct, -m - 1)[None]
     else:
-        weights = _over_sides(distinct, m, ndim)
-    return (weights / repeats)[which]
+        sides = _over_sides(distinct, m, ndim)
+        weights = sides.sum(axis=0, keepdims=True)
+        if len(sides) == 2 and _thin_at_poles(distinct):
+            weights = np.stack([sides[1] + sides[0], sides[1] - sides[0]])
+    return (weights / repeats)[:, which]
+
+
+def avoid_poles(sums: Array, offsets: Array, m: int) -> Array:
+    """G(axis, vertex) from sums(axis, vertex, row), using only cones that open away from the middle.
+
+    Adding the second sum to G leaves the cones beyond 90°, and taking it away those below. In
+    theory it is a polynomial of degree m in the offset, so what is left after fitting one is its
+    error. The fit uses the middle offsets, where the thin cones pass the object by.
+    """
+    low, high = offsets.min(axis=1, keepdims=True), offsets.max(axis=1, keepdims=True)
+    x = (2 * offsets - low - high) / np.maximum(high - low, 1e-12)
+    side = np.sin(np.pi / 2 * np.clip(x / 0.3, -1, 1))
+    trust = np.where(np.isnan(sums[:, :, 1]), 0, 1 + 1e-9 - side**2)
+    powers = np.polynomial.legendre.legvander(x, m)
+    normal = np.einsum("av,avi,avj->aij", trust, powers, powers)
+    moments = np.einsum("av,avi->ai", trust * np.nan_to_num(sums[:, :, 1]), powers)
+    fit = np.einsum(
+        "avi,aij,aj->av", powers, np.linalg.pinv(normal, hermitian=True), moments, optimize=True
+    )
+    return sums[:, :, 0] - side * (sums[:, :, 1] - fit)
+
+
+def _thin_at_poles(angles: Array) -> bool:
+    """Whether the steps at a pole, to the mirrored samples too, are wider than nearly all others."""
+    steps = np.diff([-angles[0], *angles, 2 * np.pi - angles[-1]])
+    return bool(steps[[0, 1, -2, -1]].max() > 1.5 * np.quantile(steps, 0.8))
 
 
 def _reaches(angles: Array, target: float) -> bool:
@@ -65,6 +98,7 @@ def _at_right_angle(angles: Array, derivative: int) -> Array:
 
 
 def _over_sides(angles: Array, m: int, ndim: int) -> Array:
+    """A row of weights for each side of 90° that the angles cover, the front first."""
     sides = [pole for pole in (0.0, np.pi) if _covers(angles, pole)]
     if not sides:
         raise _refuse(angles, "them from 0° to 90°, or from 90° to 180°, with no wide gap")
@@ -78,8 +112,8 @@ def _over_sides(angles: Array, m: int, ndim: int) -> Array:
         signs = np.concatenate([signs, np.full(len(apart), (-1.0) ** ndim)])
 
     x, w = np.polynomial.legendre.leggauss(4 + m // 2)
-    weights = np.zeros(len(angles))
-    for pole in sides:
+    weights = np.zeros((len(sides), len(angles)))
+    for row, pole in zip(weights, sides, strict=True):
         low, high = sorted((pole, _RIGHT))
         # One parabola for each angle's own bin: on even bins, the midpoint rule corrected at 90°.
         edges = np.unique(np.clip([low, *(angles[1:] + angles[:-1]) / 2, high], low, high))
@@ -89,7 +123,7 @@ def _over_sides(angles: Array, m: int, ndim: int) -> Array:
             kernel = t**m * np.sign(t) / (len(sides) * factorial(m))
             near, fit = _local_fit(nodes, middle, points, 3)
             moments = (half * w * kernel) @ np.vander(half * x, len(fit), increasing=True)
-            np.add.at(weights, source[near], signs[near] * (moments @ fit))
+            np.add.at(row, source[near], signs[near] * (moments @ fit))
     return weights
 
 
@@ -99,10 +133,9 @@ def _covers(angles: Array, pole: float) -> bool:
     if len(side) < 2:
         return False
     # Cones near a pole are thin, and bins even in cos ψ leave them sparse: allow for that.
-    gaps = np.diff(np.unique([pole, _RIGHT, *side]))
-    return (
-        bool(gaps.max() <= np.pi / 4 + 1e-6) and _reaches(side, pole) and _reaches(angles, _RIGHT)
-    )
+    near_pole = _reaches(side, pole) or np.abs(side - pole).min() <= np.radians(20)
+    widest = np.diff(np.unique([pole, _RIGHT, *side])).max()
+    return bool(near_pole and widest <= np.pi / 4 + 1e-6 and _reaches(angles, _RIGHT))
 
 
 def _local_fit(nodes: Array, center: float, points: Array, order: int) -> tuple[Array, Array]:

@@ -18,8 +18,8 @@ from conetomo.model.grid import Grid
 
 _TOLERANCE = 1e-3
 # A taper from a Kaiser window's integral, and by how much it widens the band (radians a sample).
-_TAPER = np.cumsum(np.kaiser(MARGIN + 1, 5.0))[:-1] / np.kaiser(MARGIN + 1, 5.0).sum()
-_WIDENING = 0.6
+_TAPER = np.cumsum(np.kaiser(MARGIN + 1, 6.0))[:-1] / np.kaiser(MARGIN + 1, 6.0).sum()
+_WIDENING = 0.75
 
 
 def backproject(

@@ -33,7 +33,7 @@ class Power(NamedTuple):
     white: Array  # what errors of the residuals' variance would give if they were independent
     sided: Array  # what the residuals give when those on one side of the object change sign
     ceiling: Array  # the most that `white` can be
-    count: Array  # how many axes are in the mean
+    members: Array  # how many axes are in the mean
     spread: Array  # the RMS width of that mean's energy along the offsets
 
 
@@ -53,7 +53,7 @@ def patches(axes: Array, count: int) -> list[Patch]:
     ranked = axes[order]
     # Golden-angle steps do not favour the directions in which vertices line up.
     targets = points.fibonacci(count + 1, half=True)[1:, : axes.shape[1]]
-    found = []
+    found: list[Patch] = []
     for seed in np.unique(np.abs(np.einsum("tc,ac->ta", targets, ranked)).round(12).argmax(axis=1)):
         cosine = np.einsum("ac,c->a", ranked, ranked[seed])
         far = -np.abs(cosine).round(12)
@@ -126,8 +126,8 @@ def _trial(
     fits, residuals = spline.fit(offsets, columns, residuals=True)
     missing = np.isnan(columns[:, :, 0])
     if sides is not None:
-        fits = np.concatenate([fits, spline.fit(offsets, residuals * sides[:, None])[0]], axis=2)
-    residuals[missing] = 0
+        flipped = residuals * np.where(missing, np.nan, sides)[:, :, None]
+        fits = np.concatenate([fits, spline.fit(offsets, flipped)[0]], axis=2)
     data, probe = (np.square(residuals[:, :, column]).sum() for column in (0, 1))
     # The ends of a fit are its noisiest part, and the fewest voxels depend on them.
     x = _centers(spline)

@@ -32,8 +32,9 @@ class Sampling:
 
     def spline(self, length: float) -> Spline:
         """The fit that smooths over `length`, on knots fine enough to leave no trace."""
-        wanted = 0.7 * max(length, self.spacing)
-        step = _UNIT / fft.next_fast_len(max(math.ceil(_UNIT / wanted - 1e-6), 4), real=True)
+        # A fit of high order cuts off sharply, and finer knots would only cost it its digits.
+        wanted = max(min(max(0.2 * self.derivative, 0.7), 1.4) * length, 0.7 * self.spacing)
+        step = _UNIT / fft.next_fast_len(max(math.ceil(_UNIT / wanted - 1e-6), 2), real=True)
         return Spline(self.derivative, max(length, self.spacing / 16), step)
 
     def usable(self, values: Array) -> Array:

@@ -16,6 +16,9 @@ from conetomo.kernels.inverse.profiles import Sampling
 from conetomo.kernels.inverse.sphere import distinct_lines, sphere_area
 from conetomo.model.arrays import Array
 
+# The part of a unit section in which a streak can start: a streak lies to both sides of its edge,
+# so on a line there is room for it later than the line's length suggests.
+_ROOM = {2: 1.4, 3: np.pi}
 # The mean section of the unit ball.
 _SECTION = {2: np.pi / 2, 3: 2 * np.pi / 3}
 # A patch's mean loses some of the signal, and some errors cancel between patches. This factor on
@@ -41,18 +44,23 @@ def best_length(
     """From powers(patch, row, frequency), for a grid whose half-width is `region`."""
     n = sampling.ndim
     lengths = 2.0 ** (-np.arange(32, 24 * 16) / 16)
-    lengths = lengths[lengths >= 0.7 / frequency[-1]]
+    lengths = lengths[lengths >= 0.5 / frequency[-1]]
     powers = powers[~np.isnan(powers).any(axis=(1, 2))]
-    if not len(powers):  # every patch fell on dead axes: smooth to what the axes can resolve
-        return min(_dilution(n, np.count_nonzero(weights)) ** (1 / (n - 1)), lengths[0])
-    signal, noise = _separate(Power(*powers.mean(axis=0)), frequency)
+    if not len(powers) or not Power(*powers.transpose(1, 0, 2)).total.any():
+        # The patches show nothing, so smooth to what the axes can resolve.
+        return min(_dilution(n, int(np.count_nonzero(weights))) ** (1 / (n - 1)), 0.1)
+    power = Power(*powers.mean(axis=0))
+    signal, noise = _separate(power, frequency)
 
     # The error is judged over the grid, or over the whole object if the grid is only a part of it.
-    size = 1.7 * np.median(Power(*powers.min(axis=2).T).spread)
-    waves = (min(1.0, max(region, size)) * frequency) ** (n - 1)
+    radius = min(1.0, max(region, 1.7 * np.median(Power(*powers.min(axis=2).T).spread)))
+    waves = (radius * frequency) ** (n - 1)
     share = weights / weights.sum()
     rho = _dilution(n, 1 / np.sum(share**2)) * waves
-    crowding = _dilution(n, 1 / np.sum(np.bincount(distinct_lines(axes)[1], share) ** 2)) * waves
+    # Streaks run in the planes that touch the object's edges, so the size of those sections counts.
+    edges = np.maximum(0.9 - (power.spread / radius) ** 2, 0.15) ** ((n - 1) / 2)
+    lines = 1 / np.sum(np.bincount(distinct_lines(axes)[1], share) ** 2)
+    crowding = _dilution(n, lines) * waves * edges * _ROOM[n] / _SECTION[n]
     streaks = (1 + crowding**4) ** 0.25 - 1  # a rounded max(0, crowding − 1)
 
     gain = 1 / (1 + (frequency * lengths[:, None]) ** (2 * sampling.derivative + 2))
@@ -83,4 +91,4 @@ def _separate(power: Power, frequency: Array) -> tuple[Array, Array]:
         # A signal of a tenth of the noise would go unseen, so allow for that much.
         signal[tail] = np.minimum.accumulate(seen + 0.1 * level(noise)[tail])
         noise[tail] = np.maximum(noise, power.total - signal)[tail]
-    return signal, noise * power.count
+    return signal, noise * power.members

@@ -58,8 +58,9 @@ class Spline:
         return out, misfit
 
     def _fit(self, offsets: Array, values: Array, residuals: bool) -> tuple[Array, Array]:
-        values = np.array(values, dtype=np.float64, order="C")
+        values = np.require(values, np.float64, ["C", "W"])
         out = np.zeros((len(values), 2 * self.origin, values.shape[2]))
+        misfit = np.zeros((len(values), values.shape[1] * residuals, values.shape[2]))
         stiffness = (self.length / self.step) ** (2 * self.derivative + 2)
         _fit_all(
             np.divide(offsets, self.step, order="C"),
@@ -68,10 +69,10 @@ class Spline:
             *_penalty(self.derivative),
             stiffness,
             out,
-            residuals,
+            misfit,
         )
         out *= self.step**-self.derivative
-        return out, values if residuals else values[:, :0]
+        return out, misfit
 
 
 @functools.cache
@@ -110,20 +111,23 @@ def _fit_all(
     corner: Array,
     stiffness: float,
     out: Array,
-    residuals: bool,
+    residuals: Array,
 ) -> None:
-    """Fit each axis. The offsets are in knot steps; residuals, if asked, replace the values."""
+    """Fit each axis; the offsets are in knot steps. `residuals` is filled unless it is empty."""
     width, samples, columns = len(basis), values.shape[1], values.shape[2]
     origin = out.shape[1] // 2
+    # The normal equations lose their digits over a longer gap, so the fit is split at one.
+    longest_gap = np.pi / 4 * width * 10 ** (6 / (width - 2))
     matrix = np.empty((out.shape[1] + width, width))  # matrix[i, j] is element (i, i + j)
     solution = np.empty((out.shape[1] + width, columns))
     cells, splines = np.empty(samples, np.int64), np.empty((width, samples))
-    position = np.empty(samples)
-    for axis in range(len(values)):
+    position, used = np.empty(samples), np.empty(samples, np.bool_)
+    for axis, start, stop in _stretches(offsets, values, origin, longest_gap):
         x, y = offsets[axis if len(offsets) > 1 else 0], values[axis]
         count, low, high = 0, np.inf, -np.inf
         for i in range(samples):
-            if not np.isnan(y[i, 0]):
+            used[i] = start <= x[i] < stop and not np.isnan(y[i, 0])
+            if used[i]:
                 count, low, high = count + 1, min(low, x[i]), max(high, x[i])
         if count < width or high - low < 1:
             continue
@@ -140,7 +144,7 @@ def _fit_all(
         _start(matrix, size, band, corner, stiffness * count / (high - low))
         solution[:size] = 0
         for i in range(samples):
-            if not np.isnan(y[i, 0]):
+            if used[i]:
                 for p in range(width):
                     row, value = cells[i] + p, splines[p, i]
                     for j in range(width - p):
@@ -150,11 +154,13 @@ def _fit_all(
         _factor(matrix, size)
         _solve(matrix, size, solution)
 
-        if residuals:
-            for i in range(samples):
+        for i in range(residuals.shape[1]):
+            if used[i]:
+                for c in range(columns):
+                    residuals[axis, i, c] = y[i, c]
                 for p in range(width):
                     for c in range(columns):
-                        y[i, c] -= splines[p, i] * solution[cells[i] + p, c]
+                        residuals[axis, i, c] -= splines[p, i] * solution[cells[i] + p, c]
         for done in range(1, width - 2):
             for row in range(size - done):
                 for c in range(columns):
@@ -162,6 +168,30 @@ def _fit_all(
         for row in range(last - first + 3):
             for c in range(columns):
                 out[axis, origin + first - 2 + row, c] = solution[row, c]
+
+
+@kernel
+def _stretches(
+    offsets: Array, values: Array, origin: int, longest_gap: float
+) -> list[tuple[int, int, int]]:
+    """(axis, first knot, last knot) of each stretch of measured samples between long gaps."""
+    found = []
+    for axis in range(len(values)):
+        x = offsets[axis if len(offsets) > 1 else 0]
+        occupied = np.zeros(2 * origin, np.bool_)
+        for i in range(len(x)):
+            if not np.isnan(values[axis, i, 0]):
+                occupied[math.floor(x[i]) + origin] = True
+        start, latest = -1, -1
+        for cell in range(2 * origin):
+            if occupied[cell]:
+                if start >= 0 and cell - latest > longest_gap:
+                    found.append((axis, start - origin, latest + 1 - origin))
+                    start = -1
+                start, latest = cell if start < 0 else start, cell
+        if start >= 0:
+            found.append((axis, start - origin, latest + 1 - origin))
+    return found
 
 
 @inner
@@ -191,13 +221,13 @@ def _start(matrix: Array, size: int, band: Array, corner: Array, weight: float) 
 
 @inner
 def _factor(matrix: Array, size: int) -> None:
-    """L D Lᵀ in place, with 1/D on the diagonal. An unknown that nothing determines is zeroed."""
+    """L D Lᵀ in place, with 1/D on the diagonal."""
     width = matrix.shape[1]
-    floor = 0.0
+    # A ridge at the level of rounding keeps the pivots positive where the samples are too few.
     for row in range(size):
-        floor = max(floor, 1e-15 * matrix[row, 0])
+        matrix[row, 0] *= 1 + 4e-15
     for row in range(size):
-        inverse = 1 / matrix[row, 0] if matrix[row, 0] > floor else 0.0
+        inverse = 1 / matrix[row, 0]
         reach = min(width, size - row)
         for i in range(1, reach):
             factor = matrix[row, i] * inverse

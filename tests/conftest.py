@@ -1,0 +1,34 @@
+import pytest
+
+import conetomo
+from support import cone_spec, gaussians, simulated
+
+
+@pytest.fixture(scope="session")
+def _flat():
+    noise = {"kind": "gaussian", "level": 0.01}
+    return simulated(cone_spec(2, 1, 128, 120, 60, noise=noise))
+
+
+@pytest.fixture(scope="session")
+def _solid():
+    noise = {"kind": "gaussian", "level": 0.01}
+    return simulated(cone_spec(3, 2, 150, 300, 40, gaussians(3, 0.15), noise=noise))
+
+
+@pytest.fixture
+def flat(_flat):
+    """Small noisy 2D cone data of `gaussians(2)`, in memory, for a test to change."""
+    return _flat.copy(deep=True)
+
+
+@pytest.fixture
+def solid(_solid):
+    """The same in 3D, of `gaussians(3, 0.15)`."""
+    return _solid.copy(deep=True)
+
+
+@pytest.fixture
+def flat_store(flat, tmp_path):
+    conetomo.save(flat, tmp_path / "flat.zarr")
+    return tmp_path / "flat.zarr"

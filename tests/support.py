@@ -1,0 +1,68 @@
+"""Specs, and a measure of error that does not use the package's own."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import conetomo
+
+COMMAND = str(Path(sys.executable).with_name("conetomo"))
+
+
+def gaussians(ndim, width=0.1):
+    return [
+        {"shape": "gaussian", "center": [0.25, -0.3, 0.1][:ndim], "width": width},
+        {"shape": "gaussian", "center": [-0.3, 0.1, -0.25][:ndim], "width": width, "density": 0.6},
+    ]
+
+
+def cone_spec(ndim, k, vertices, axes, angles, phantom=None, **more):
+    return {
+        "k": k,
+        "vertices": {"shape": "circle" if ndim == 2 else "sphere", "count": vertices},
+        "axes": {"count": axes},
+        "angles": {"count": angles},
+        "phantom": phantom or gaussians(ndim),
+        **more,
+    }
+
+
+def simulated(spec):
+    return conetomo.simulate(spec).compute()
+
+
+def density(phantom, points):
+    """Balls and Gaussians at points (..., component)."""
+    total = np.zeros(points.shape[:-1])
+    for body in phantom:
+        distance2 = ((points - body["center"]) ** 2).sum(axis=-1)
+        if body["shape"] == "gaussian":
+            total += body.get("density", 1) * np.exp(-distance2 / (2 * body["width"] ** 2))
+        else:
+            total += body.get("density", 1) * (distance2 <= body["radius"] ** 2)
+    return total
+
+
+def error(image, phantom, fine=3):
+    """The relative L2 error against voxel means, within 0.95 of the grid's centre."""
+    axes = [image[name].values for name in image.dims]
+    points = np.stack(np.meshgrid(*axes, indexing="ij")[::-1], axis=-1)
+    step = np.array([x[1] - x[0] for x in axes[::-1]])
+    shifts = (np.array(list(np.ndindex((fine,) * image.ndim))) + 0.5) / fine - 0.5
+    truth = sum(density(phantom, points + shift * step) for shift in shifts) / len(shifts)
+    middle = points.reshape(-1, image.ndim).mean(axis=0)
+    inside = np.linalg.norm((points - middle) / (step * image.shape[::-1] / 2), axis=-1) <= 0.95
+    return np.linalg.norm((image.values - truth)[inside]) / np.linalg.norm(truth[inside])
+
+
+def difference(a, b):
+    a, b = np.asarray(a, float), np.asarray(b, float)
+    return np.linalg.norm(a - b) / np.linalg.norm(b)
+
+
+def run(*arguments, **options):
+    """Run the installed command."""
+    command = [COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
