@@ -1,5 +1,7 @@
 """The entry point: turns errors and warnings into short messages and exit statuses."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -14,6 +16,9 @@ def main() -> None:
     # Dask is the only source of parallelism. BLAS reads these when it is loaded.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # The imports make a great many lasting objects, which the collector would scan in vain.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", DataWarning)
     # As for Ctrl-C, unwind: that stops the workers and removes the unfinished output.

@@ -39,7 +39,7 @@ def _open(path: Path) -> xr.Dataset:
         raise InputError(f"'{path}' does not exist. Give the path of a Zarr store.")
     if not is_store(path):
         raise InputError(
-            f"'{path}' is not a Zarr store: that is a folder with a zarr.json or .zgroup file in it."
+            f"'{path}' is not a Zarr store, which is a folder with zarr.json or .zgroup in it."
         )
     try:
         # Workers elsewhere have another working directory. Consolidated metadata may be stale.

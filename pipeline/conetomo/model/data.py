@@ -89,7 +89,7 @@ def _weights(dataset: xr.Dataset, name: str) -> Array | None:
     weights = layout.coordinate(dataset, name)
     if weights.min() < 0 or not weights.any():
         raise InputError(
-            f"'{name}' must not be negative or all zero. Without it, conetomo works the weights out."
+            f"'{name}' must not be negative or all zero. Without it, the weights are worked out."
         )
     return weights
 

@@ -41,7 +41,7 @@ def angle_weights(angles: Array, k: int, ndim: int) -> Array:
 
 
 def avoid_poles(sums: Array, offsets: Array, m: int) -> Array:
-    """G(axis, vertex) from sums(axis, vertex, row), using only cones that open away from the middle.
+    """G(axis, vertex) from sums(axis, vertex, row), by cones that face away from the middle.
 
     Adding the second sum to G leaves the cones beyond 90°, and taking it away those below. In
     theory it is a polynomial of degree m in the offset, so what is left after fitting one is its
@@ -61,7 +61,7 @@ def avoid_poles(sums: Array, offsets: Array, m: int) -> Array:
 
 
 def _thin_at_poles(angles: Array) -> bool:
-    """Whether the steps at a pole, to the mirrored samples too, are wider than nearly all others."""
+    """Whether the steps at a pole, across it too, are wider than nearly all others."""
     steps = np.diff([-angles[0], *angles, 2 * np.pi - angles[-1]])
     return bool(steps[[0, 1, -2, -1]].max() > 1.5 * np.quantile(steps, 0.8))
 
@@ -141,8 +141,8 @@ def _covers(angles: Array, pole: float) -> bool:
 def _local_fit(nodes: Array, center: float, points: Array, order: int) -> tuple[Array, Array]:
     """The nodes near `center`, and the matrix from their values to Taylor coefficients there.
 
-    The fit is a polynomial through the nearest `order` nodes. Where those bunch together, it takes in
-    more of them, by least squares, until its values at `points` are stable.
+    The fit is a polynomial through the nearest `order` nodes. Where those bunch together, it
+    takes in more of them, by least squares, until its values at `points` are stable.
     """
     distance = np.abs(nodes - center)
     ranked = np.sort(distance)
