@@ -9,6 +9,7 @@ from conetomo.errors import DataWarning, InputError
 if TYPE_CHECKING:
     from conetomo.api.demonstration import demo
     from conetomo.api.describing import info
+    from conetomo.api.importing import import_events
     from conetomo.api.plotting import plot
     from conetomo.api.reconstruction import reconstruct
     from conetomo.api.simulation import compare, simulate
@@ -20,6 +21,7 @@ _HOMES = {
     "cluster": "runtime.cluster",
     "compare": "api.simulation",
     "demo": "api.demonstration",
+    "import_events": "api.importing",
     "info": "api.describing",
     "open": "api.stores",
     "plot": "api.plotting",
@@ -35,6 +37,7 @@ __all__ = [
     "cluster",
     "compare",
     "demo",
+    "import_events",
     "info",
     "open",
     "plot",

@@ -35,7 +35,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
         ("k = 2", "", "needs 'k'"),
         ("k = 2", "k = 1.5", "'k' is 1.5"),
         ("k = 2", "k = ", "not valid TOML.*line 2"),
-        ("axes = { count = 18 }", "", "'axes' is missing"),
+        ("axes = { count = 18 }", "", "needs 'axes'"),
         ("axes = { count = 18 }", "axes = {}", "either 'count' or 'directions'"),
         ("count = 20", "count = 0", "'angles.count' is 0"),
         ("count = 20", "count = 20, max = 200", "'angles.max' is 200"),

@@ -7,14 +7,20 @@ from dask.utils import format_bytes
 
 from conetomo.io.reading import Source, as_dataset
 from conetomo.model import layout
+from conetomo.model.arrays import Array
+from conetomo.model.column import VERTEX
 from conetomo.model.data import ConeData, Image, view
+from conetomo.model.events import EventData
 from conetomo.model.grid import Grid
+from conetomo.stages.events import Survey, event_rows, histograms
 
 
 def info(source: Source) -> dict[str, Any]:
-    """Facts about a store or dataset, from its metadata and coordinates alone."""
+    """Facts about a store or dataset. Only events are read; the rest shows in the coordinates."""
     dataset = as_dataset(source)
     found, kind = view(dataset), layout.kind_of(dataset)
+    if isinstance(found, EventData):
+        return _events(found)
     values = dataset[kind]
     facts: dict[str, Any] = {
         "kind": kind,
@@ -29,15 +35,39 @@ def info(source: Source) -> dict[str, Any]:
         facts["dimension"] = found.ndim
         if isinstance(found, ConeData):
             degrees = np.degrees(found.angles)
-            spans = zip("xyz", found.vertices.T, strict=False)
             facts["k"] = found.k
-            facts["vertices"] = ", ".join(f"{n} {x.min():.4g} to {x.max():.4g}" for n, x in spans)
+            facts["vertices"] = _spans(found.vertices.min(axis=0), found.vertices.max(axis=0))
             facts["angles"] = f"{degrees.min():.4g}° to {degrees.max():.4g}°"
         else:
             facts["offsets"] = f"{found.offsets.min():.4g} to {found.offsets.max():.4g}"
-        grid = found.default_grid()
-        facts["default_grid"] = f"--size {grid.size[0]} --bounds={_bounds(grid)}"
+        facts["default_grid"] = _options(found.default_grid())
     return {name: fact for name, fact in facts.items() if fact is not None}
+
+
+def _events(data: EventData) -> dict[str, Any]:
+    rows = event_rows(data)
+    survey = Survey.of(rows)
+    facts = {
+        "kind": "events",
+        "sizes": {"event": data.count},
+        "units": data.units or "none",
+        **{name: fact for name, fact in data.attrs.items() if name != "spec"},
+        "vertices": _spans(survey.low[VERTEX], survey.high[VERTEX]),
+        "default_grid": _options(survey.default_grid()),
+    }
+    for (counts, edges), name in zip(
+        histograms(rows, survey, 12).values(), ("energy_keV", "angle_deg"), strict=True
+    ):
+        facts[name] = {"counts": counts.tolist(), "edges": edges.tolist()}
+    return facts
+
+
+def _spans(low: Array, high: Array) -> str:
+    return ", ".join(f"{n} {a:.4g} to {b:.4g}" for n, a, b in zip("xyz", low, high, strict=False))
+
+
+def _options(grid: Grid) -> str:
+    return f"--size {grid.size[0]} --bounds={_bounds(grid)}"
 
 
 def _bounds(grid: Grid) -> str:

@@ -15,11 +15,14 @@ from conetomo.io.outputs import PathLike, check_output, replacing
 from conetomo.io.reading import Source, as_dataset
 from conetomo.io.specs import SpecSource
 from conetomo.kernels.forward.voxels import voxel_means
-from conetomo.model.data import as_image
+from conetomo.model.data import Image, as_image, view
+from conetomo.model.events import EventData
 from conetomo.model.grid import Grid
 from conetomo.runtime.compute import compute
 from conetomo.stages.blocks import lazy
-from conetomo.viz.sections import PLANES, draw_sections
+from conetomo.stages.events import Survey, event_rows, histograms
+from conetomo.viz.sections import PLANES, SCALES, draw_sections
+from conetomo.viz.spectra import draw_spectra
 
 
 def plot(
@@ -28,9 +31,12 @@ def plot(
     *,
     at: Sequence[float] | None = None,
     spec: SpecSource | None = None,
+    scale: str | None = None,
     overwrite: bool = False,
 ) -> Figure:
     """Draw an image's cross sections, and its profiles along the coordinate axes.
+
+    Given events, draw their energy spectrum and their angles.
 
     Args:
         image: A store's path, or what `reconstruct` gave.
@@ -38,6 +44,8 @@ def plot(
         at: The point (x, y, z) that the sections pass through. The default is in the image's
             strongest feature.
         spec: A spec whose phantom is drawn with the profiles.
+        scale: Of the colours: "linear", "sqrt" or "log". The default is "sqrt" for an image from
+            events, whose sources often differ greatly in strength, and otherwise "linear".
         overwrite: Replace a file that is there already.
     """
     if path is not None:
@@ -45,7 +53,29 @@ def plot(
         formats = FigureCanvasBase.get_supported_filetypes()
         if Path(path).suffix[1:].lower() not in formats:
             raise InputError(f"'{path}' must end in a picture format: {', '.join(formats)}.")
-    found = as_image(as_dataset(image))
+    dataset = as_dataset(image)
+    found = view(dataset)
+    if not isinstance(found, EventData):
+        figure = _sections(as_image(dataset), at, spec, scale)
+    elif at is None and spec is None and scale is None:
+        rows = event_rows(found)
+        figure = draw_spectra(histograms(rows, Survey.of(rows), 90), found.count)
+    else:
+        raise InputError(
+            "--at, --spec and --scale are for images, but these are events. Leave them out."
+        )
+    if path is not None:
+        with replacing(path, overwrite, store=False) as file:
+            figure.savefig(file, dpi=100)
+    return figure
+
+
+def _sections(
+    found: Image, at: Sequence[float] | None, spec: SpecSource | None, scale: str | None
+) -> Figure:
+    scale = scale or ("sqrt" if found.attrs.get("input_kind") == "events" else "linear")
+    if scale not in SCALES:
+        raise InputError(f"--scale is one of {', '.join(SCALES)}; got '{scale}'.")
     grid, values = found.grid, lazy(found.values)
     bodies = () if spec is None else phantom_for(found, spec)
     index = _strongest(values) if at is None else _nearest(at, grid)
@@ -63,11 +93,9 @@ def plot(
         for plane, cut in zip(planes, cuts, strict=True)
     }
     truth = {n: voxel_means(bodies, grid.part(through(n))).ravel() for n in names if bodies}
-    figure = draw_sections(grid, index, sections, truth, found.units, _title(found.attrs, grid))
-    if path is not None:
-        with replacing(path, overwrite, store=False) as file:
-            figure.savefig(file, dpi=100)
-    return figure
+    return draw_sections(
+        grid, index, sections, truth, found.units, _title(found.attrs, grid), scale
+    )
 
 
 def _nearest(point: Sequence[float], grid: Grid) -> list[int]:

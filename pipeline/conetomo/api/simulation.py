@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -68,10 +69,17 @@ def compare(image: Source, spec: SpecSource, *, progress: bool = False) -> dict[
 
 
 def phantom_for(image: Image, source: SpecSource) -> tuple[Body, ...]:
-    """The phantom of a spec, which must suit the image."""
+    """The phantom of a spec, which must suit the image, in the image's scale."""
     spec = read_spec(source)
     if spec.ndim != image.grid.ndim:
         raise InputError(f"The image is {image.grid.ndim}D, but the spec is {spec.ndim}D.")
     if spec.units and image.units and spec.units != image.units:
         raise InputError(f"The image is in {image.units}, but the spec is in {spec.units}.")
-    return spec.bodies()
+    bodies = spec.bodies()
+    if image.attrs.get("input_kind") != "events":
+        return bodies
+    # An image from events is in counts, so only its shape can be compared.
+    ours, theirs = compute(
+        lazy(image.values).sum(dtype=float), stage.phantom_image(bodies, image.grid).sum()
+    )
+    return tuple(replace(body, density=body.density * ours / (theirs or 1)) for body in bodies)

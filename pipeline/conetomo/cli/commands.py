@@ -1,8 +1,6 @@
 """The commands. Each parses its options, calls a public function and prints the result."""
 
-import json
 import time
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,9 +15,12 @@ from conetomo.cli.options import (
     Quiet,
     Scheduler,
     Workers,
+    assignment,
     interval,
     parse_list,
+    parse_one,
 )
+from conetomo.cli.printing import show, summarise
 
 app = typer.Typer(
     add_completion=False,
@@ -61,7 +62,7 @@ def demo(
 ) -> None:
     """Simulate, reconstruct and draw a small 3D case."""
     with conetomo.cluster(workers, memory_limit, scheduler):
-        _show(conetomo.demo(folder, overwrite=overwrite, progress=not quiet))
+        show(conetomo.demo(folder, overwrite=overwrite, progress=not quiet))
 
 
 @app.command()
@@ -79,7 +80,7 @@ def simulate(
     _check_output(out, overwrite, spec)
     with conetomo.cluster(workers, memory_limit, scheduler):
         data = conetomo.save(conetomo.simulate(spec), out, overwrite=overwrite, progress=not quiet)
-        _summarise(out, conetomo.info(data), started)
+        summarise(out, conetomo.info(data), started)
 
 
 @app.command()
@@ -93,21 +94,51 @@ def reconstruct(
         str | None,
         Option(
             metavar="LO:HI[,LO:HI,LO:HI]",
-            help="Outer edges, as in --bounds=-1:1. Default: the cube round the vertices.",
+            help="Outer edges, as in --bounds=-1:1. Default: from the geometry.",
         ),
     ] = None,
-    method: Annotated[str | None, Option(metavar="NAME", help="radon (the default).")] = None,
+    method: Annotated[
+        str | None,
+        Option(metavar="NAME", help="radon; for events, mlem (the default) or backproject."),
+    ] = None,
     smoothing: Annotated[
-        str, Option(metavar="auto|LENGTH", help="A length, or auto to choose it from the data.")
+        str,
+        Option(metavar="auto|LENGTH", help="radon: a length, or auto to choose it from the data."),
     ] = "auto",
-    iterations: Annotated[int | None, Option(metavar="N", help="For iterative methods.")] = None,
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="mlem: in all. Default: 20.")
+    ] = None,
+    subsets: Annotated[
+        int | None, Option(metavar="N", help="mlem: ordered subsets. Default: 1.")
+    ] = None,
+    resume: Annotated[
+        bool, Option("--resume", help="mlem: go on from the last iteration saved in OUT.")
+    ] = False,
+    angular_resolution: Annotated[
+        float | None,
+        Option(metavar="DEG", help="Events: the cones' FWHM. Default: the camera's, or 3."),
+    ] = None,
+    k: Annotated[
+        int | None,
+        Option(
+            "--k",
+            metavar="K",
+            help="Events: weigh by distance^(K-2). Default: 2, or 0 with a sensitivity.",
+        ),
+    ] = None,
+    klein_nishina: Annotated[
+        bool | None, Option(help="Events: weigh by the cross section. Default: on.")
+    ] = None,
+    sensitivity: Annotated[
+        str | None, Option(metavar="CAMERA.toml|IMAGE.zarr", help="Events. Default: uniform.")
+    ] = None,
     overwrite: Overwrite = False,
     workers: Workers = None,
     memory_limit: MemoryLimit = None,
     scheduler: Scheduler = None,
     quiet: Quiet = False,
 ) -> None:
-    """Reconstruct an image from cone or Radon data."""
+    """Reconstruct an image from cone, Radon or event data."""
     started = time.monotonic()
     options: dict[str, Any] = {
         "size": parse_list(size, int, "--size", "N or NX,NY,NZ in whole numbers"),
@@ -115,24 +146,100 @@ def reconstruct(
         "method": method,
         "smoothing": smoothing,
         "iterations": iterations,
+        "subsets": subsets,
+        "angular_resolution": angular_resolution,
+        "k": k,
+        "klein_nishina": klein_nishina,
+        "sensitivity": sensitivity,
     }
-    _check_output(out, overwrite, data)
+    _check_output(out, overwrite or resume, data)
     dataset = conetomo.open(data)
     with conetomo.cluster(workers, memory_limit, scheduler):
-        image = conetomo.reconstruct(dataset, **options)
-        stored = conetomo.save(image, out, overwrite=overwrite, progress=not quiet)
-        _summarise(out, conetomo.info(stored), started)
+        image = conetomo.reconstruct(
+            dataset, output=out, overwrite=overwrite, resume=resume, progress=not quiet, **options
+        )
+        summarise(out, conetomo.info(image), started)
+
+
+@app.command("import")
+def import_(
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE...", help="CoReSi text, MEGAlib .tra, GATE ROOT, CSV or Parquet."),
+    ],
+    out: Out,
+    energy: Annotated[
+        float | None,
+        Option(metavar="KEV", help="The source's line. Default: the sum of the deposits."),
+    ] = None,
+    window: Annotated[
+        str | None, Option(metavar="LO:HI", help="Keep events whose deposits sum to this, in keV.")
+    ] = None,
+    angles: Annotated[
+        str | None, Option(metavar="LO:HI", help="Keep events with these angles, in degrees.")
+    ] = None,
+    columns: Annotated[
+        str | None,
+        Option(metavar="x1=NAME,...", help="A table's names for x1, y1, z1, e1, x2, y2, z2, e2."),
+    ] = None,
+    length_unit: Annotated[
+        str | None, Option(metavar="um|mm|cm|m", help="Default: the header's, or the format's.")
+    ] = None,
+    energy_unit: Annotated[
+        str | None, Option(metavar="eV|keV|MeV|GeV", help="Default: the header's, or the format's.")
+    ] = None,
+    form: Annotated[
+        str | None,
+        Option(
+            "--format",
+            metavar="NAME",
+            help="coresi, csv, gate, megalib or parquet. Default: recognised.",
+        ),
+    ] = None,
+    skip_malformed: Annotated[
+        bool, Option("--skip-malformed", help="Count malformed lines and go on.")
+    ] = False,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Turn a Compton camera's event files into a store of cones."""
+    started = time.monotonic()
+    options: dict[str, Any] = {
+        "energy": energy,
+        "window": parse_one(window, interval, "--window", "LO:HI"),
+        "angles": parse_one(angles, interval, "--angles", "LO:HI"),
+        "columns": dict(parse_list(columns, assignment, "--columns", "x1=NAME,y1=NAME,...") or ()),
+        "length_unit": length_unit,
+        "energy_unit": energy_unit,
+        "format": form,
+        "skip_malformed": skip_malformed,
+    }
+    with conetomo.cluster(workers, memory_limit, scheduler):
+        events = conetomo.import_events(
+            files, out, overwrite=overwrite, progress=not quiet, **options
+        )
+    summarise(out, {"kind": "events", **events.attrs}, started)
 
 
 @app.command()
-def info(data: In, as_json: Json = False) -> None:
+def info(
+    data: In,
+    as_json: Json = False,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+    scheduler: Scheduler = None,
+) -> None:
     """Check a store's layout and say what it holds."""
-    _show(conetomo.info(data), as_json)
+    with conetomo.cluster(workers, memory_limit, scheduler):
+        show(conetomo.info(data), as_json)
 
 
 @app.command()
 def plot(
-    image: ImageIn,
+    image: In,
     out: Annotated[Path, Argument(metavar="OUT.png", help="The picture: PNG, PDF, SVG and more.")],
     at: Annotated[
         str | None,
@@ -141,16 +248,23 @@ def plot(
     spec: Annotated[
         Path | None, Option(metavar="SPEC.toml", help="Draw this phantom with the profiles.")
     ] = None,
+    scale: Annotated[
+        str | None,
+        Option(
+            metavar="linear|sqrt|log",
+            help="Of the colours. Default: sqrt from events, else linear.",
+        ),
+    ] = None,
     overwrite: Overwrite = False,
     workers: Workers = None,
     memory_limit: MemoryLimit = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Draw an image's cross sections and axis profiles."""
+    """Draw an image's cross sections and profiles, or the spectra of events."""
     point = parse_list(at, float, "--at", "X,Y or X,Y,Z")
     with conetomo.cluster(workers, memory_limit, scheduler):
-        conetomo.plot(image, out, at=point, spec=spec, overwrite=overwrite)
-    _show({"wrote": out})
+        conetomo.plot(image, out, at=point, spec=spec, scale=scale, overwrite=overwrite)
+    show({"wrote": out})
 
 
 @app.command()
@@ -164,7 +278,7 @@ def compare(
 ) -> None:
     """Measure an image's error against a spec's phantom."""
     with conetomo.cluster(workers, memory_limit, scheduler):
-        _show(conetomo.compare(image, spec), as_json)
+        show(conetomo.compare(image, spec), as_json)
 
 
 def _check_output(out: Path, overwrite: bool, *inputs: Path) -> None:
@@ -172,26 +286,3 @@ def _check_output(out: Path, overwrite: bool, *inputs: Path) -> None:
     from conetomo.io.outputs import check_output
 
     check_output(out, overwrite, inputs=inputs)
-
-
-def _summarise(out: Path, facts: Mapping[str, Any], started: float) -> None:
-    shown = ("kind", "sizes", "values", "units", "bounds", "method", "smoothing")
-    seconds = round(time.monotonic() - started, 1)
-    _show({"wrote": out, **{key: facts[key] for key in shown if key in facts}, "seconds": seconds})
-
-
-def _show(facts: Mapping[str, Any], as_json: bool = False) -> None:
-    if as_json:
-        print(json.dumps(facts, indent=2, default=str))
-        return
-    width = max(map(len, facts))
-    for name, fact in facts.items():
-        print(f"{name.replace('_', ' ').replace(' l2 ', ' L2 '):{width}}  {_text(fact)}")
-
-
-def _text(fact: Any) -> str:
-    if isinstance(fact, Mapping):
-        return ", ".join(f"{key} {_text(value)}" for key, value in fact.items())
-    if isinstance(fact, list | tuple):
-        return ", ".join(map(_text, fact))
-    return f"{fact:.4g}" if isinstance(fact, float) else str(fact)

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import signal
 import sys
@@ -19,6 +20,8 @@ def main() -> None:
     # The imports make a great many lasting objects, which the collector would scan in vain.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a unit such as µm, in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", DataWarning)
     # As for Ctrl-C, unwind: that stops the workers and removes the unfinished output.

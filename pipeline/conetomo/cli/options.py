@@ -23,16 +23,23 @@ Scheduler = Annotated[
 ]
 
 
+def parse_one(text: str | None, parse: Callable[[str], T], option: str, form: str) -> T | None:
+    try:
+        return None if text is None else parse(text)
+    except ValueError:
+        raise InputError(f"{option} takes {form}; got '{text}'.") from None
+
+
 def parse_list(
     text: str | None, item: Callable[[str], T], option: str, form: str
 ) -> list[T] | None:
     """The values of an option that separates them with commas."""
-    if text is None:
-        return None
-    try:
-        return [item(part) for part in text.split(",")]
-    except ValueError:
-        raise InputError(f"{option} takes {form}; got '{text}'.") from None
+    return parse_one(text, lambda whole: [item(part) for part in whole.split(",")], option, form)
+
+
+def assignment(text: str) -> tuple[str, str]:
+    name, value = text.split("=", 1)
+    return name.strip().lower(), value.strip()
 
 
 def interval(text: str) -> tuple[float, float]:

@@ -13,6 +13,7 @@ Source = str | os.PathLike[str] | xr.Dataset | xr.DataArray
 
 # Stored chunks are read together until a task has this many values, to spare the scheduler.
 _LEAST_READ = 2**21
+_LEAST_EVENTS = 2**16
 
 
 def is_store(path: Path) -> bool:
@@ -55,8 +56,13 @@ def _open(path: Path) -> xr.Dataset:
             f"'{path}' cannot be opened as an xarray Dataset ({error}). It must be a Zarr group "
             "whose arrays name their dimensions, as Dataset.to_zarr writes."
         ) from error
-    for name, values in dataset.data_vars.items():
-        if values.size and "chunks" in values.encoding:
+    for name in set(dataset.variables) - set(dataset.indexes):
+        values = dataset[name]
+        if (
+            (name in dataset.data_vars or "event" in values.dims)
+            and values.size
+            and "chunks" in values.encoding
+        ):
             dataset[name] = values.variable.chunk(_read_chunks(values), name=False)  # type: ignore[arg-type]
     return dataset
 
@@ -64,6 +70,7 @@ def _open(path: Path) -> xr.Dataset:
 def _read_chunks(values: xr.DataArray) -> dict[str, int]:
     """Whole multiples of the stored chunks."""
     sizes = [min(pair) for pair in zip(values.encoding["chunks"], values.shape, strict=True)]
+    least = _LEAST_EVENTS if "event" in values.dims else _LEAST_READ
     for d in reversed(range(values.ndim)):
-        sizes[d] = min(sizes[d] * math.ceil(_LEAST_READ / math.prod(sizes)), values.shape[d])
+        sizes[d] = min(sizes[d] * math.ceil(least / math.prod(sizes)), values.shape[d])
     return dict(zip(map(str, values.dims), sizes, strict=True))

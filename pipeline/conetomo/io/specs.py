@@ -4,30 +4,45 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from conetomo.errors import InputError, suggestion
 from conetomo.io.text import read_text
-from conetomo.model.spec import Spec, Table
+from conetomo.model.camera import Camera
+from conetomo.model.spec import Spec
+from conetomo.model.tables import Table
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
+T = TypeVar("T", bound=Table)
 
 
 def read_spec(source: SpecSource) -> Spec:
     """A spec from a TOML file, or from a mapping with the same keys."""
+    return _validate(Spec, _load(source), source)
+
+
+def read_camera(source: SpecSource) -> Camera:
+    """A camera from a file or mapping of its own, or from the table 'camera' of a spec."""
+    content = _load(source)
+    return _validate(Camera, content.get("camera", content), source)
+
+
+def _load(source: SpecSource) -> Mapping[str, Any]:
     if isinstance(source, Mapping):
-        name, content = "The spec", source
-    else:
-        name = f"'{source}'"
-        try:
-            content = tomllib.loads(read_text(Path(source), limit=2**24))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{name} is not valid TOML: {error}.") from error
+        return source
     try:
-        return Spec.model_validate(content)
+        return tomllib.loads(read_text(Path(source), limit=2**24))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"'{source}' is not valid TOML: {error}.") from error
+
+
+def _validate(table: type[T], content: Any, source: SpecSource) -> T:
+    try:
+        return table.model_validate(content)
     except ValidationError as error:
+        name = f"The {table.__name__.lower()}" if isinstance(source, Mapping) else f"'{source}'"
         problems = dict.fromkeys(_explain(problem, content) for problem in error.errors())
         raise InputError(f"{name} cannot be used. {' '.join(list(problems)[:5])}") from None
 

@@ -1,6 +1,8 @@
 """Writing datasets to Zarr, with each chunk written by the task that holds it."""
 
+import shutil
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +22,17 @@ from conetomo.runtime.compute import compute
 _CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
 
 
-def write(dataset: xr.Dataset, path: PathLike, overwrite: bool, progress: bool) -> None:
+def write(
+    dataset: xr.Dataset,
+    path: PathLike,
+    overwrite: bool,
+    progress: bool,
+    groups: Mapping[str, Path] = {},
+) -> None:
     """Compute and store a dataset whose data variables are Dask arrays.
 
     A scalar coordinate is a figure that the graph works out, such as the smoothing length. It is
-    computed along with the data and stored as an attribute.
+    computed along with the data and stored as an attribute. `groups` are stores to copy in.
     """
     figures = {str(name): c.data for name, c in dataset.coords.items() if c.ndim == 0}
     dataset = dataset.drop_vars(figures).drop_encoding().copy()
@@ -42,6 +50,8 @@ def write(dataset: xr.Dataset, path: PathLike, overwrite: bool, progress: bool) 
         group = zarr.open_group(store, mode="r+")
         for node in (group, *(group[name] for name in arrays)):
             node.update_attributes(found)
+        for name, source in groups.items():
+            shutil.copytree(source, store / name)
         with warnings.catch_warnings():
             # It is no part of format 3 yet, but xarray looks for it and warns if it is absent.
             warnings.filterwarnings("ignore", "Consolidated metadata")

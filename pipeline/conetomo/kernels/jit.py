@@ -26,8 +26,13 @@ def inner(function: F) -> F:
     return _compile(function, _nrt=False, forceinline=True)
 
 
+def finite(function: F) -> F:
+    """An inner kernel that never sees NaN or infinity, so its roots and divisions may be quick."""
+    return _compile(function, _nrt=False, fastmath=True)
+
+
 def _compile(function: F, **options: Any) -> F:
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
+        return cast(F, numba.njit(cache=True, **_OPTIONS | options)(function))
     except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+        return cast(F, numba.njit(**_OPTIONS | options)(function))

@@ -11,6 +11,7 @@ import xarray as xr
 from conetomo.errors import InputError
 from conetomo.model import layout
 from conetomo.model.arrays import Array
+from conetomo.model.events import EventData
 from conetomo.model.grid import Grid
 
 
@@ -64,11 +65,13 @@ class Image:
     attrs: dict[Any, Any]
 
 
-def view(dataset: xr.Dataset) -> ConeData | RadonData | Image:
+def view(dataset: xr.Dataset) -> ConeData | RadonData | EventData | Image:
     """Check a dataset against its layout, reading only the coordinates."""
     kind = layout.kind_of(dataset)
     if kind == "image":
         return _image(dataset)
+    if kind == "events":
+        return EventData.of(dataset)
     values = layout.variable(dataset, kind)
     axes = layout.directions(dataset, "axis_direction")
     weights = _weights(dataset, "axis_weight")

@@ -26,7 +26,7 @@ KINDS = ("cone", "radon", "image")
 
 
 def kind_of(dataset: xr.Dataset) -> str:
-    """The kind of a dataset, which is the name of its data variable."""
+    """The kind of a dataset: "events", or else the name of its data variable."""
     version = dataset.attrs.get(FORMAT_KEY, FORMAT)
     if not isinstance(version, int | np.integer) or version != FORMAT:
         raise InputError(
@@ -36,9 +36,11 @@ def kind_of(dataset: xr.Dataset) -> str:
     found = [kind for kind in KINDS if kind in dataset.data_vars]
     if len(found) > 1:
         raise InputError(f"The dataset holds both '{found[0]}' and '{found[1]}'. Keep one.")
+    if not found and "event" in dataset.dims:
+        return "events"
     if not found:
         raise InputError(
-            f"The dataset has no data variable {_either(KINDS)}; it has "
+            f"The dataset has no data variable {_either(KINDS)}, and no dimension 'event'; it has "
             f"{_names(list(dataset.data_vars))}. Rename the one that holds the data."
         )
     return found[0]
@@ -82,24 +84,27 @@ def coordinate(dataset: xr.Dataset, name: str, dims: tuple[str, ...] | None = No
     return values
 
 
-def vectors(dataset: xr.Dataset, name: str, dims: tuple[str, ...] | None = None) -> Array:
+def vectors(dataset: xr.Dataset, name: str) -> Array:
     """Points or directions, with their components in x, y, z order."""
-    values = coordinate(dataset, name, dims)
+    values = coordinate(dataset, name)
     if values.shape[1] not in (2, 3):
         raise InputError(
             f"'{name}' has {values.shape[1]} components, but conetomo works in 2D and 3D: "
             "'component' must have length 2 or 3."
         )
-    if "component" in dataset.variables:
-        labels = [str(label).lower() for label in dataset["component"].values.ravel()]
-        if sorted(labels) == list("xyz"[: values.shape[1]]):
-            return np.ascontiguousarray(values[:, np.argsort(labels)])
-    return values
+    return np.ascontiguousarray(values[:, component_order(dataset)])
 
 
-def directions(dataset: xr.Dataset, name: str, dims: tuple[str, ...] | None = None) -> Array:
+def component_order(dataset: xr.Dataset) -> list[int]:
+    """The places of x, y, z along 'component', which its labels may show."""
+    count = dataset.sizes["component"]
+    labels = [str(label).lower() for label in dataset["component"].values.ravel()]
+    return np.argsort(labels).tolist() if sorted(labels) == list("xyz"[:count]) else [*range(count)]
+
+
+def directions(dataset: xr.Dataset, name: str) -> Array:
     """Directions, scaled to unit length."""
-    values = vectors(dataset, name, dims)
+    values = vectors(dataset, name)
     lengths = np.linalg.norm(values, axis=1, keepdims=True)
     if not lengths.all():
         raise InputError(
@@ -109,14 +114,21 @@ def directions(dataset: xr.Dataset, name: str, dims: tuple[str, ...] | None = No
     return values / lengths
 
 
-def opening_angles(dataset: xr.Dataset, dims: tuple[str, ...] | None = None) -> Array:
-    """The half-opening angles, in radians."""
-    values = coordinate(dataset, "angle", dims)
+def angle_unit(dataset: xr.Dataset) -> float:
+    """The radians in one unit of 'angle'."""
     units = str(dataset["angle"].attrs.get("units", "rad"))
-    degrees = units.lower() in ("deg", "degree", "degrees")
-    if not degrees and units.lower() not in ("rad", "radian", "radians"):
+    if units.lower() in ("deg", "degree", "degrees"):
+        return np.pi / 180
+    if units.lower() not in ("rad", "radian", "radians"):
         raise InputError(f"The 'units' attribute of 'angle' is '{units}'; use 'rad' or 'deg'.")
-    radians = np.radians(values) if degrees else values
+    return 1.0
+
+
+def opening_angles(dataset: xr.Dataset) -> Array:
+    """The half-opening angles, in radians."""
+    values, unit = coordinate(dataset, "angle"), angle_unit(dataset)
+    radians, degrees = values * unit, unit != 1
+    units = "deg" if degrees else "rad"
     if radians.min() < -1e-6 or radians.max() > np.pi + 1e-6:
         could_be_degrees = not degrees and values.min() >= 0 and values.max() <= 180
         raise InputError(

@@ -5,26 +5,18 @@ from __future__ import annotations
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from conetomo.model import points
 from conetomo.model.arrays import Array
+from conetomo.model.camera import Camera
 from conetomo.model.phantom import Body, Ellipsoid, Gaussian, shepp_logan
+from conetomo.model.tables import Count, Length, Seed, Table
 
-Count = Annotated[int, Field(gt=0, strict=True)]
-Length = Annotated[float, Field(gt=0)]
 Point = Annotated[tuple[float, ...], Field(min_length=2, max_length=3)]
 PointList = Annotated[tuple[Point, ...], Field(min_length=1)]
 Degrees = Annotated[float, Field(ge=0, le=180)]
 Mesh = Literal["fibonacci", "latlong"]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
-
-    def _one_of(self, first: str, second: str) -> None:
-        if (getattr(self, first) is None) == (getattr(self, second) is None):
-            raise ValueError(f"give either '{first}' or '{second}'")
 
 
 def _directions(ndim: int, count: int, mesh: Mesh, half: bool = False) -> Array:
@@ -130,7 +122,7 @@ class GaussianNoise(Table):
     kind: Literal["gaussian"]
     level: Annotated[float, Field(ge=0)]
     relative_to: Literal["rms", "peak"] = "rms"
-    seed: Annotated[int, Field(ge=0)] = 0
+    seed: Seed = 0
 
 
 class PoissonNoise(Table):
@@ -138,7 +130,15 @@ class PoissonNoise(Table):
 
     kind: Literal["poisson"]
     peak_counts: Annotated[float, Field(gt=0, le=1e15)]
-    seed: Annotated[int, Field(ge=0)] = 0
+    seed: Seed = 0
+
+
+class Events(Table):
+    """How many events to draw, from a line of that energy in keV."""
+
+    count: Count
+    energy: Annotated[float, Field(gt=0)]
+    seed: Seed = 0
 
 
 class Shape(Table):
@@ -194,28 +194,37 @@ AnyShape = Annotated[
     BallShape | EllipsoidShape | GaussianShape | SheppLoganShape, Field(discriminator="shape")
 ]
 
-_NEEDS = {"cone": ("k", "vertices", "angles"), "radon": ("offsets",)}
+_NEEDS = {
+    "cone": {"k", "vertices", "axes", "angles"},
+    "radon": {"axes", "offsets"},
+    "events": {"events", "camera"},
+}
 
 
 class Spec(Table):
-    transform: Literal["cone", "radon"] = "cone"
+    transform: Literal["cone", "radon", "events"] = "cone"
     k: Annotated[int, Field(ge=0)] | None = None
     units: str | None = None
     vertices: Vertices | None = None
-    axes: Axes
+    axes: Axes | None = None
     angles: Angles | None = None
     offsets: Offsets | None = None
     noise: Noise | None = None
+    events: Events | None = None
+    camera: Camera | None = None
     phantom: Annotated[tuple[AnyShape, ...], Field(min_length=1)]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for transform, keys in _NEEDS.items():
-            for key in keys:
-                if (getattr(self, key) is not None) != (transform == self.transform):
-                    verb = "needs" if transform == self.transform else "takes no"
-                    raise ValueError(f"transform '{self.transform}' {verb} '{key}'")
-        self.axes.array(self.ndim)
+        needed = _NEEDS[self.transform]
+        for key in sorted(set.union(*_NEEDS.values())):
+            if (getattr(self, key) is not None) != (key in needed):
+                verb = "needs" if key in needed else "takes no"
+                raise ValueError(f"transform '{self.transform}' {verb} '{key}'")
+        if self.events and self.noise:
+            raise ValueError("events take no 'noise'; give the camera its resolutions")
+        if self.axes:
+            self.axes.array(self.ndim)
         self.bodies()
         return self
 
@@ -225,7 +234,9 @@ class Spec(Table):
         shown = {f"phantom {i}": len(s.center) for i, s in enumerate(self.phantom, 1) if s.center}
         if self.vertices is not None:
             shown["vertices"] = self.vertices.array().shape[1]
-        if self.axes.directions is not None:
+        if self.camera is not None:
+            shown["camera"] = 3
+        if self.axes is not None and self.axes.directions is not None:
             shown["axes"] = len(self.axes.directions[0])
         if not shown:
             raise ValueError("nothing shows the dimension: give the phantom a 'center'")

@@ -1,21 +1,35 @@
 """Computing graphs, with a progress bar for each stage."""
 
 import time
+import uuid
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
 import dask
+import dask.array as da
 from dask.callbacks import Callback
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TimeElapsedColumn
 
+from conetomo.model.arrays import Array
 from conetomo.runtime.resources import active_client, parallel_tasks
 
 # The tasks that are worth a bar, by a word in their keys. Fusion keeps that word.
-STAGES = ("survey", "simulate", "reduce", "smoothing", "filter", "backproject", "phantom", "write")
+STAGES = (
+    "read",
+    "survey",
+    "simulate",
+    "reduce",
+    "smoothing",
+    "filter",
+    "backproject",
+    "phantom",
+    "iterate",
+    "write",
+)
 
 
 def compute(*collections: Any, progress: bool = False) -> tuple[Any, ...]:
@@ -29,6 +43,24 @@ def compute(*collections: Any, progress: bool = False) -> tuple[Any, ...]:
                 return dask.compute(*collections)
         with ThreadPoolExecutor(parallel_tasks()) as pool, _LocalCounter(bars):
             return dask.compute(*collections, scheduler="threads", pool=pool)
+
+
+def counting(stage: str, start: int, stop: int, progress: bool) -> Iterator[int]:
+    """A range, with a bar."""
+    with _Bars(progress) as bars:
+        for done in range(start, stop):
+            bars.show({stage: stop}, {stage: done})
+            yield done
+        bars.finish()
+
+
+def shared(values: Array) -> da.Array:
+    """An array that many tasks need. On a cluster a large one goes straight to the workers."""
+    client, name = active_client(), f"shared-{uuid.uuid4().hex}"
+    if client is None or values.nbytes < 2**23:
+        return da.from_array(values, chunks=-1, name=name)
+    future = client.scatter(values, hash=False, broadcast=True)
+    return da.from_delayed(dask.delayed(future), values.shape, values.dtype)
 
 
 def _stage(key: Any) -> str | None:

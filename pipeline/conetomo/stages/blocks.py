@@ -48,18 +48,20 @@ def whole(name: str, function: Callable[..., Any], *arrays: da.Array, **options:
     )
 
 
-def voxel_indices(grid: Grid) -> list[Any]:
-    """Arguments for `blockwise` that give each block of an image its voxel indices.
-
-    The blocks are as near to cubes as halving makes them, since a block's cost follows its width.
-    """
+def image_chunks(grid: Grid) -> tuple[tuple[int, ...], ...]:
+    """Blocks as near to cubes as halving makes them, since a block's cost follows its width."""
     shape = list(grid.shape)
     while math.prod(shape) > CHUNK:
         longest = int(np.argmax(shape))
         shape[longest] = math.ceil(shape[longest] / 2)
+    return tuple(map(even_chunks, grid.shape, shape))
+
+
+def voxel_indices(grid: Grid) -> list[Any]:
+    """Arguments for `blockwise` that give each block of an image its voxel indices."""
     pairs: list[Any] = []
-    for dim, length, most in zip(grid.dims, grid.shape, shape, strict=True):
-        pairs += [small(np.arange(length), even_chunks(length, most)), dim]
+    for dim, chunks in zip(grid.dims, image_chunks(grid), strict=True):
+        pairs += [small(np.arange(sum(chunks)), chunks), dim]
     return pairs
 
 

@@ -11,15 +11,20 @@ import xarray as xr
 
 from conetomo.errors import InputError
 from conetomo.kernels.forward import transforms
+from conetomo.kernels.forward.events import density_ceiling, draw_events
 from conetomo.kernels.forward.noise import add_noise, noise_scale, tile_size
 from conetomo.kernels.forward.voxels import voxel_means
 from conetomo.model import layout
 from conetomo.model.arrays import Array
+from conetomo.model.camera import Camera
+from conetomo.model.column import COLUMNS
+from conetomo.model.events import events_dataset
 from conetomo.model.grid import Grid
 from conetomo.model.phantom import Body
-from conetomo.model.spec import GaussianNoise, PoissonNoise, Spec
+from conetomo.model.spec import Events, GaussianNoise, PoissonNoise, Spec
 from conetomo.runtime.resources import parallel_tasks
 from conetomo.stages.blocks import CHUNK, block_of, even_chunks, small, voxel_indices, whole
+from conetomo.stages.events import EVENT_CHUNK
 
 # The RMS that sets the noise is measured on about this many samples at most.
 _SURVEYED = 2**25
@@ -41,15 +46,21 @@ class _Transform:
 
 def simulate(spec: Spec, chunks: Mapping[str, int]) -> xr.Dataset:
     """The dataset that a spec describes."""
-    dims = layout.DIMS[spec.transform]
+    dims = layout.DIMS.get(spec.transform, ("event",))
     for dim, size in chunks.items():
         if dim not in dims or not isinstance(size, int | np.integer) or size < 1:
             raise InputError(
                 f"chunks takes positive sizes for {', '.join(dims)}; got {dim}={size}."
             )
+    attrs: dict[str, object] = {"spec": spec.model_dump_json(exclude_none=True)}
+    if spec.events and spec.camera:
+        if spec.camera.angular_resolution is not None:
+            attrs["angular_resolution"] = spec.camera.angular_resolution
+        rows = _events(spec.bodies(), spec.camera, spec.events)
+        return events_dataset(rows, spec.units or "mm", attrs).chunk(chunks)
+    assert spec.axes
     axes, lengths = spec.axes.array(spec.ndim), layout.units_attribute(spec.units)
     coords: dict[str, Any] = {"axis_direction": (layout.DIMS["axis_direction"], axes, {})}
-    attrs: dict[str, object] = {"spec": spec.model_dump_json(exclude_none=True)}
     if spec.vertices and spec.angles:
         vertices, samples = spec.vertices.array(), spec.angles.array()
         coords["vertex_position"] = (layout.DIMS["vertex_position"], vertices, lengths)
@@ -62,6 +73,27 @@ def simulate(spec: Spec, chunks: Mapping[str, int]) -> xr.Dataset:
     values = _values(_Transform(spec.bodies(), spec.k, samples), vertices, axes, spec.noise, chunks)
     data = xr.Variable(dims, values if len(dims) == 3 else values[0]).chunk(chunks)
     return xr.Dataset({spec.transform: data}, coords, attrs)
+
+
+def _events(bodies: Sequence[Body], camera: Camera, events: Events) -> da.Array:
+    """Each fixed run of events has a random stream of its own."""
+    density_ceiling(bodies, camera)  # refuses a scene that cannot be drawn
+    runs = da.blockwise(
+        _draw,
+        "er",
+        *(da.arange(events.count, chunks=EVENT_CHUNK // 8), "e"),
+        new_axes={"r": COLUMNS},
+        meta=np.empty((0, 0), np.float32),
+        token="simulate",
+        bodies=bodies,
+        camera=camera,
+        events=events,
+    )
+    return runs.rechunk((EVENT_CHUNK, -1), method="tasks")
+
+
+def _draw(numbers: Array, bodies: Sequence[Body], camera: Camera, events: Events) -> Array:
+    return draw_events(bodies, camera, events.energy, len(numbers), (events.seed, int(numbers[0])))
 
 
 def _values(

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.colors import LogNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 from conetomo.model.arrays import Array
@@ -10,6 +11,7 @@ from conetomo.model.grid import Grid
 
 # Each section, by the dimension across the page and the one up it.
 PLANES = {2: ("xy",), 3: ("xy", "xz", "yz")}
+SCALES = ("linear", "sqrt", "log")
 
 
 def draw_sections(
@@ -19,6 +21,7 @@ def draw_sections(
     truth: Mapping[str, Array],
     units: str | None,
     title: str,
+    scale: str,
 ) -> Figure:
     """Draw sections through the voxel at `index` (x, y, z), and the lines through it.
 
@@ -42,12 +45,17 @@ def draw_sections(
     ).ravel()
     finite = np.concatenate([values[np.isfinite(values)] for values in sections.values()])
     low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    norm = Normalize(low, high)
+    if scale != "linear" and high > 0:
+        norm = (
+            PowerNorm(0.5, 0, high, clip=True)
+            if scale == "sqrt"
+            else LogNorm(1e-4 * high, high, clip=True)
+        )
     lines = {}
     for panel, (plane, values) in zip(panels, sections.items(), strict=False):
         edges = [e[names.index(name)] for name in plane for e in (grid.lower, grid.upper)]
-        picture = panel.imshow(
-            values, origin="lower", extent=edges, vmin=low, vmax=high, cmap="magma"
-        )
+        picture = panel.imshow(values, origin="lower", extent=edges, norm=norm, cmap="magma")
         panel.axvline(centers[plane[0]][at[plane[0]]], color="white", lw=0.5, alpha=0.4)
         panel.axhline(centers[plane[1]][at[plane[1]]], color="white", lw=0.5, alpha=0.4)
         panel.set_xlabel(labels[plane[0]], parse_math=False)

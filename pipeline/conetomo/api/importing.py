@@ -1,0 +1,149 @@
+"""Importing event files."""
+
+import os
+import tempfile
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from conetomo.errors import DataWarning, InputError, suggestion
+from conetomo.io.events.columns import Naming
+from conetomo.io.events.convert import FORMATS, convert, recognise
+from conetomo.io.outputs import PathLike, check_output
+from conetomo.io.reading import as_dataset
+from conetomo.io.writing import write
+from conetomo.kernels.hits import Selection
+from conetomo.model.arrays import Array
+from conetomo.model.column import COLUMNS
+from conetomo.model.events import events_dataset
+from conetomo.runtime.compute import compute
+from conetomo.stages.events import EVENT_CHUNK
+
+
+def import_events(
+    files: PathLike | Sequence[PathLike],
+    output: PathLike,
+    *,
+    energy: float | None = None,
+    window: Sequence[float] | None = None,
+    angles: Sequence[float] | None = None,
+    columns: Mapping[str, str] | None = None,
+    length_unit: str | None = None,
+    energy_unit: str | None = None,
+    format: str | None = None,
+    skip_malformed: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Turn event files into one store of cones, in the order given, and return it, opened.
+
+    Its attributes `events_read`, `events_kept` and `events_dropped` account for every event.
+
+    Args:
+        files: CoReSi text, MEGAlib .tra, GATE ROOT, CSV or Parquet. Text may be gzipped.
+        output: The store to write.
+        energy: The source's line in keV. Without it, each event's deposits are summed.
+        window: Keep events whose summed deposits are in this range, in keV.
+        angles: Keep events whose angle is in this range, in degrees.
+        columns: A table's own names for any of x1, y1, z1, e1, x2, y2, z2, e2.
+        length_unit: The files' unit of length, in place of their own or their format's.
+        energy_unit: The same for energies.
+        format: "coresi", "csv", "gate", "megalib" or "parquet", if recognition fails.
+        skip_malformed: Count malformed lines and go on, where they would be an error.
+        overwrite: Replace a store that is there already.
+        progress: Show progress bars on standard error.
+    """
+    paths = [Path(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
+    if not paths:
+        raise InputError("There is no file to import. Give one or more, and then the output.")
+    if repeated := [path for path, n in Counter(p.resolve() for p in paths).items() if n > 1]:
+        warnings.warn(f"'{repeated[0]}' is given more than once.", DataWarning, stacklevel=2)
+    if energy is not None and not 0 < energy < np.inf:
+        raise InputError(f"--energy must be a positive number of keV; got {energy}.")
+    if format is not None and format not in FORMATS:
+        raise InputError(f"--format is one of {', '.join(FORMATS)}.{suggestion(format, FORMATS)}")
+    selection = Selection(
+        energy, _range(window, "--window", np.inf), _range(angles, "--angles", 180)
+    )
+    naming = Naming(columns or {}, length_unit, energy_unit, selection.needs_e2)
+    target = check_output(output, overwrite, inputs=paths)
+    formats = [format or recognise(path, naming) for path in paths]
+
+    # How many events a file keeps is known only at its end, so each is first written by itself.
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(
+        dir=target.parent, prefix=f".{target.name[:100]}.partial-"
+    ) as work:
+        os.chmod(work, target.parent.stat().st_mode)
+        parts = [Path(work, str(number)) for number in range(len(paths))]
+        jobs = [
+            dask.delayed(convert, name="read", traverse=False)(
+                path.absolute(), form, naming, selection, skip_malformed, part
+            )
+            for path, form, part in zip(paths, formats, parts, strict=True)
+        ]
+        tallies = compute(*jobs, progress=progress)
+        for message in (message for tally in tallies for message in tally.warnings):
+            warnings.warn(message, DataWarning, stacklevel=2)
+        ends = np.cumsum([0, *(tally.kept for tally in tallies)])
+        dropped = sum((tally.dropped for tally in tallies), Counter[str]())
+        attrs: dict[str, Any] = {
+            "input": [str(path.absolute()) for path in paths],
+            "input_format": sorted(set(formats)),
+            "events_read": int(ends[-1]) + dropped.total(),
+            "events_kept": int(ends[-1]),
+            "events_dropped": dict(dropped.most_common()),
+        }
+        chosen = {
+            "source_energy": energy,
+            "energy_window": selection.window,
+            "angle_range": selection.angles,
+        }
+        attrs |= {name: value for name, value in chosen.items() if value is not None}
+        numbers = da.arange(int(ends[-1]), chunks=EVENT_CHUNK)
+        rows = da.blockwise(
+            _gather,
+            "er",
+            numbers,
+            "e",
+            new_axes={"r": COLUMNS},
+            meta=np.empty((0, 0), np.float32),
+            work=work,
+            ends=ends,
+        )
+        write(events_dataset(rows, "mm", attrs), target, overwrite, progress)
+    return as_dataset(target)
+
+
+def _gather(numbers: Array, work: str, ends: Array) -> Array:
+    """The rows with these consecutive numbers, from the files' parts."""
+    parts, firsts, counts = np.unique(
+        np.searchsorted(ends, numbers, side="right") - 1, return_index=True, return_counts=True
+    )
+    pieces = [
+        np.fromfile(
+            Path(work, str(part)),
+            np.float32,
+            count * COLUMNS,
+            offset=int(first - ends[part]) * COLUMNS * 4,
+        )
+        for part, first, count in zip(parts, numbers[firsts], counts, strict=True)
+    ]
+    return np.concatenate(pieces).reshape(-1, COLUMNS)
+
+
+def _range(limits: Sequence[float] | None, option: str, most: float) -> tuple[float, float] | None:
+    if limits is None:
+        return None
+    if len(limits) != 2 or not 0 <= limits[0] < limits[1] <= most or not np.isfinite(limits[1]):
+        raise InputError(
+            f"{option} needs LO below HI, both from 0 to {most:g}; got {tuple(limits)}."
+        )
+    return float(limits[0]), float(limits[1])

@@ -1,0 +1,1 @@
+"""Readers of event files. Each gives batches of hits in mm and keV."""

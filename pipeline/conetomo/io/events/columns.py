@@ -1,0 +1,103 @@
+"""Finding the hits' columns, and their units, among a table's names."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from conetomo.errors import InputError, suggestion
+from conetomo.io.tables import plain_name
+from conetomo.kernels.hits import HIT_COLUMNS
+from conetomo.model.arrays import Array
+
+MILLIMETRES = {"um": 1e-3, "μm": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3}
+KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6}
+
+# x1 (cm), x1 [cm], x1/cm or x1_cm.
+_WITH_UNIT = re.compile(rf"(.+?)\s*(?:[(\[]\s*(\S+?)\s*[)\]]|[/_ ]({'|'.join(MILLIMETRES | KEV)}))")
+
+
+@dataclass(frozen=True)
+class Naming:
+    """What the user says of a table: its names for the hits' columns, and its units."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    length_unit: str | None = None
+    energy_unit: str | None = None
+    needs_e2: bool = True
+
+    def __post_init__(self) -> None:
+        for name in set(self.columns) - set(HIT_COLUMNS):
+            raise InputError(
+                f"--columns maps {', '.join(HIT_COLUMNS)}, not '{name}'."
+                f"{suggestion(name, HIT_COLUMNS)}"
+            )
+        self.scales()
+
+    def scales(
+        self, length: str = "mm", energy: str = "keV", stated: Sequence[str | None] = (None,) * 8
+    ) -> Array:
+        """The factor for each column: by the user's unit, its own `stated` one, or the format's."""
+        factors = []
+        for name, own in zip(HIT_COLUMNS, stated, strict=True):
+            known, given, usual = (
+                (KEV, self.energy_unit, energy)
+                if name[0] == "e"
+                else (MILLIMETRES, self.length_unit, length)
+            )
+            unit = plain_name(given or own or usual)
+            if unit not in known:
+                raise InputError(
+                    f"The unit '{given or own}' of {name} is not one of {', '.join(known)}."
+                )
+            factors.append(known[unit])
+        return np.array(factors)
+
+    def matches(
+        self, names: Sequence[str], usual: Sequence[str] = HIT_COLUMNS
+    ) -> dict[str, list[int]]:
+        """For each of the hits' columns, the places of the names that could be it."""
+        forms = [(plain_name(name), _name_and_unit(name)[0]) for name in names]
+        return {
+            hit: [
+                i
+                for i, form in enumerate(forms)
+                if plain_name(self.columns.get(hit, default)) in form
+            ]
+            for hit, default in zip(HIT_COLUMNS, usual, strict=True)
+        }
+
+    def locate(
+        self, names: Sequence[str], path: object, usual: Sequence[str] = HIT_COLUMNS
+    ) -> tuple[list[int], list[str | None]]:
+        """The places of the columns, and the units in their names. e2, if absent, has no place."""
+        places = []
+        for (hit, found), default in zip(self.matches(names, usual).items(), usual, strict=True):
+            wanted = self.columns.get(hit, default)
+            if len(found) > 1:
+                raise InputError(
+                    f"'{path}' has {len(found)} columns called '{wanted}'. Rename all but one."
+                )
+            if not found and (hit != "e2" or self.needs_e2 or hit in self.columns):
+                close = suggestion(wanted, set(names) - set(usual) - set(self.columns.values()))
+                raise InputError(
+                    f"'{path}' has no column '{wanted}'; it has {', '.join(names):.300}.{close} "
+                    f"Name it with --columns {hit}=NAME."
+                )
+            places += found
+        units = [_name_and_unit(names[place])[1] for place in places]
+        return places, [*units, None][:8]
+
+
+def _name_and_unit(name: str) -> tuple[str, str | None]:
+    found = _WITH_UNIT.fullmatch(plain_name(name))
+    return (found[1], found[2] or found[3]) if found else (plain_name(name), None)
+
+
+def scaled(values: Array, scales: Array) -> Array:
+    """Hits in mm and keV, with NaN for an e2 that is absent."""
+    return (
+        np.pad(values.astype(float), ((0, 0), (0, 8 - values.shape[1])), constant_values=np.nan)
+        * scales
+    )

@@ -1,0 +1,98 @@
+"""One event file, of any format, into a flat file of cones."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from conetomo.errors import InputError
+from conetomo.io.events import binary, text
+from conetomo.io.events.columns import Naming
+from conetomo.io.lines import CUT_OFF, TextFile
+from conetomo.kernels import hits
+from conetomo.model.arrays import Array
+
+FORMATS = ("coresi", "csv", "gate", "megalib", "parquet")
+
+
+@dataclass(frozen=True)
+class Tally:
+    format: str
+    kept: int
+    dropped: Counter[str]
+    warnings: list[str]
+
+
+def recognise(path: Path, naming: Naming) -> str:
+    """A file's format, from its content."""
+    try:
+        with path.open("rb") as file:
+            magic = file.read(5)
+    except OSError as error:
+        raise InputError(f"Cannot read '{path}': {error.strerror}.") from error
+    if magic == b"root\0":
+        return "gate"
+    return "parquet" if magic[:4] == b"PAR1" else text.text_format(TextFile(path), naming)
+
+
+def convert(
+    path: Path,
+    form: str,
+    naming: Naming,
+    selection: hits.Selection,
+    skip_malformed: bool,
+    out: Path,
+) -> Tally:
+    """Write the file's cones to `out`, as rows of single-precision numbers."""
+    file, kept, sample = TextFile(path, skip_malformed), 0, np.empty((0, 8))
+    with out.open("wb") as target:
+        for batch in _batches(file, form, naming):
+            rows, dropped = hits.cones(batch, selection)
+            target.write(rows.tobytes())
+            kept, sample = kept + len(rows), sample if len(sample) else batch
+            file.dropped.update(dropped)
+    if file.truncated and not file.dropped[CUT_OFF]:
+        file.warnings.append(f"'{path}' is cut off; the events before the cut are kept.")
+    dropped = +file.dropped
+    if not kept:
+        counts = ", ".join(f"{count} {reason}" for reason, count in dropped.most_common())
+        advice = _advice(sample, dropped, selection)
+        raise InputError(
+            f"'{path}' has no usable event ({counts or 'none at all'}). {advice}".strip()
+        )
+    if dropped[hits.NO_ANGLE] > kept:
+        file.warnings.append(
+            f"Most events in '{path}' have no valid angle. {_advice(sample, dropped, selection)}"
+        )
+    return Tally(form, kept, dropped, file.warnings)
+
+
+def _batches(file: TextFile, form: str, naming: Naming) -> Iterator[Array]:
+    if form in ("gate", "parquet"):
+        return (binary.read_gate if form == "gate" else binary.read_parquet)(file.path, naming)
+    readers = {"coresi": text.read_coresi, "csv": text.read_csv, "megalib": text.read_megalib}
+    return readers[form](file, naming)
+
+
+def _advice(sample: Array, dropped: Counter[str], selection: hits.Selection) -> str:
+    """Why most events may have been dropped."""
+    reason = max(dropped, key=dropped.__getitem__, default=None)
+    if reason in (hits.MISSING, hits.SAME_PLACE):
+        return "Check that the columns are the right ones; --columns names them."
+    if reason == hits.ANGLE_RANGE:
+        return "--angles is in degrees; widen it, and check --energy and the energies' units."
+    if reason not in (hits.NO_ANGLE, hits.WINDOW):
+        return ""
+    measured = sample[np.isfinite(sample[:, 3])]
+    first, total = (
+        np.median(e) if len(e) else np.nan
+        for e in (measured[:, 3], measured[:, 3] + measured[:, 7])
+    )
+    option = "--window" if reason == hits.WINDOW else "--energy"
+    line = "" if selection.energy is None else f", against a line at {selection.energy:g} keV"
+    return (
+        f"The first hit has about {first:.4g} keV and all hits {total:.4g} keV{line}. Check "
+        f"the units (--energy-unit), the order of the columns e1 and e2, and {option}, in keV."
+    )

@@ -1,0 +1,239 @@
+"""The list-mode projector: each event's cone on a grid, worked out as needed and never stored.
+
+A voxel at distance r from the vertex, angle θ from the axis and distance δ from the cone weighs
+
+    rᵏ⁻² × KN(θ) × (r / w) [exp(−δ² / 2w²) − exp(−4.5)]₊,  where w² = (σ r)² + Σ (nᵢ dᵢ)² / 6.
+
+σ is the angular resolution, n the cone's normal and d the voxel's size. The grid is cut into
+tiles of 64 voxels; only those near the cone are visited, each by one loop that vectorises.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import float32 as f32
+
+from conetomo.kernels.jit import finite, kernel
+from conetomo.model import column
+from conetomo.model.arrays import Array
+from conetomo.model.camera import ELECTRON_KEV
+from conetomo.model.grid import Grid
+
+MOST_K = 4
+_TILE = 64
+# Events that are summed in single precision, before their sum joins one in double.
+_BATCH = 2048
+_FORWARD, _BACK, _BOTH = range(3)
+
+
+@dataclass(frozen=True)
+class Projector:
+    """The system matrix A(event, voxel). `sigma` is in radians; r counts in units of `distance`."""
+
+    grid: Grid
+    sigma: float
+    k: int
+    klein_nishina: bool
+    distance: float
+
+    def forward(self, events: Array, image: Array) -> Array:
+        """A image."""
+        return self._run(_FORWARD, events, image, np.zeros(len(events)))[0]
+
+    def back(self, events: Array, values: Array) -> Array:
+        """Aᵀ values."""
+        return self._run(_BACK, events, np.zeros(self.grid.shape, f32), np.array(values, float))[1]
+
+    def ratios(self, events: Array, image: Array) -> tuple[Array, Array]:
+        """A image, and Aᵀ (1 / A image) over the events for which that is positive."""
+        return self._run(_BOTH, events, image, np.zeros(len(events)))
+
+    def _run(self, mode: int, events: Array, image: Array, values: Array) -> tuple[Array, Array]:
+        tiling = _Tiling.of(self.grid)
+        centers, offsets = (np.array(p / self.distance, f32, order="C") for p in tiling.places())
+        cones = np.empty((len(events), 9), f32)
+        cones[:, :3] = (events[:, column.VERTEX] - self.grid.center) / self.distance
+        cones[:, 3:6] = events[:, column.AXIS]
+        cones[:, 6], cones[:, 7] = np.cos(events[:, column.ANGLE]), np.sin(events[:, column.ANGLE])
+        cones[:, 8] = events[:, column.ENERGY] / ELECTRON_KEV
+        # The variance of the voxel's tent function along x, y and z; then σ², a switch and rᵏ.
+        model = np.array(
+            [
+                *(self.grid.spacing / self.distance) ** 2 / 6,
+                *(self.sigma**2, self.klein_nishina, *np.eye(MOST_K + 1)[self.k]),
+            ],
+            f32,
+        )
+        tiles = tiling.split(image)
+        total, batch = np.zeros(tiles.shape), np.empty_like(tiles)
+        for start in range(0, len(cones), _BATCH):
+            rows = slice(start, start + _BATCH)
+            batch[:] = 0
+            _project(mode, cones[rows], model, centers, offsets, tiles, values[rows], batch)
+            total += batch
+        return values, tiling.join(total)
+
+
+@dataclass(frozen=True)
+class _Tiling:
+    """A grid in tiles of that shape, padded with zeros at its upper ends. In array order."""
+
+    grid: Grid
+    shape: tuple[int, ...]
+    counts: tuple[int, ...]
+
+    @classmethod
+    def of(cls, grid: Grid) -> _Tiling:
+        shape = np.ones(3, int)
+        while shape.prod() < _TILE:  # double the shortest side that the grid has room for
+            lengths = np.where(shape < grid.shape, shape * grid.spacing[::-1], np.inf)
+            shape[2 - np.argmin(lengths[::-1])] *= 2
+        return cls(grid, tuple(shape.tolist()), tuple((-(-np.array(grid.shape) // shape)).tolist()))
+
+    def places(self) -> tuple[Array, Array]:
+        """Rows of x, y, z: the tiles' centres from the grid's, and the voxels' from a tile's."""
+        shape, size = np.array(self.shape)[:, None], np.array(self.grid.shape)[:, None]
+        centers = (np.indices(self.counts).reshape(3, -1) + 0.5) * shape - size / 2
+        offsets = np.indices(self.shape).reshape(3, -1) + 0.5 - shape / 2
+        return centers[::-1] * self.grid.spacing[:, None], offsets[::-1] * self.grid.spacing[
+            :, None
+        ]
+
+    def split(self, image: Array) -> Array:
+        padded = np.zeros(np.multiply(self.counts, self.shape), f32)
+        padded[tuple(map(slice, image.shape))] = image
+        pairs = np.column_stack([self.counts, self.shape]).ravel()
+        return np.ascontiguousarray(padded.reshape(pairs).transpose(0, 2, 4, 1, 3, 5)).reshape(
+            -1, _TILE
+        )
+
+    def join(self, tiles: Array) -> Array:
+        padded = tiles.reshape(self.counts + self.shape).transpose(0, 3, 1, 4, 2, 5)
+        return padded.reshape(np.multiply(self.counts, self.shape))[
+            tuple(map(slice, self.grid.shape))
+        ]
+
+
+@kernel
+def _project(
+    mode: int,
+    cones: Array,
+    model: Array,
+    centers: Array,
+    offsets: Array,
+    image: Array,
+    values: Array,
+    out: Array,
+) -> None:
+    radius = f32(math.sqrt(offsets[0, 0] ** 2 + offsets[1, 0] ** 2 + offsets[2, 0] ** 2))
+    clearance, near = np.empty(len(image), f32), np.empty(len(image) + 1, np.int64)
+    weights = np.empty(image.shape, f32)
+    for event in range(len(cones)):
+        _clearances(cones[event], model, centers, radius, clearance)
+        count = 0
+        for tile in range(len(image)):
+            near[count] = tile
+            count += clearance[tile] <= 0
+        seen = _weigh(cones[event], model, centers, offsets, near[:count], image, weights)
+        if mode != _BACK:
+            values[event] = seen
+        if mode == _BACK:
+            _spread(near[:count], weights, f32(values[event]), out)
+        elif mode == _BOTH and seen > 1e-30:
+            _spread(near[:count], weights, f32(1 / seen), out)
+        elif mode == _BOTH:
+            values[event] = 0
+
+
+@finite
+def _clearances(cone: Array, model: Array, centers: Array, radius: f32, out: Array) -> None:
+    """A lower bound, for each tile, of how far its voxels are outside the cone's thickness."""
+    ux, uy, uz, bx, by, bz, cosine, sine = (
+        cone[0],
+        cone[1],
+        cone[2],
+        cone[3],
+        cone[4],
+        cone[5],
+        cone[6],
+        cone[7],
+    )
+    blur, sigma2 = max(model[0], model[1], model[2]), model[3]
+    for tile in range(len(out)):
+        x, y, z = centers[0, tile] - ux, centers[1, tile] - uy, centers[2, tile] - uz
+        r2, ahead = x * x + y * y + z * z, x * bx + y * by + z * bz
+        r, aside = math.sqrt(r2), math.sqrt(abs(r2 - ahead * ahead))
+        apart = abs(aside * cosine - ahead * sine) if ahead * cosine + aside * sine > 0 else r
+        farthest = r + radius
+        out[tile] = apart - radius - f32(3) * math.sqrt(sigma2 * farthest * farthest + blur)
+
+
+@finite
+def _weigh(
+    cone: Array,
+    model: Array,
+    centers: Array,
+    offsets: Array,
+    near: Array,
+    image: Array,
+    weights: Array,
+) -> float:
+    """Fill a row of weights for each near tile, and return their product with the image."""
+    bx, by, bz, cosine, sine, energy = cone[3], cone[4], cone[5], cone[6], cone[7], cone[8]
+    blur_x, blur_y, blur_z, sigma2, switch = model[0], model[1], model[2], model[3], model[4]
+    c0, c1, c2, c3, c4 = model[5], model[6], model[7], model[8], model[9]
+    least = min(blur_x, blur_y, blur_z)
+    one, total = f32(1), 0.0
+    for row in range(len(near)):
+        tile = near[row]
+        x0, y0, z0 = (
+            centers[0, tile] - cone[0],
+            centers[1, tile] - cone[1],
+            centers[2, tile] - cone[2],
+        )
+        part = f32(0)
+        for i in range(image.shape[1]):
+            x, y, z = x0 + offsets[0, i], y0 + offsets[1, i], z0 + offsets[2, i]
+            ahead = x * bx + y * by + z * bz
+            x, y, z = x - ahead * bx, y - ahead * by, z - ahead * bz
+            aside2 = x * x + y * y + z * z + f32(1e-14)
+            over_aside = one / math.sqrt(aside2)
+            aside = aside2 * over_aside
+            apart = aside * cosine - ahead * sine
+            lean = cosine * over_aside
+            nx, ny, nz = lean * x - sine * bx, lean * y - sine * by, lean * z - sine * bz
+            # The floor matters only within a voxel or so of the vertex.
+            r2 = max(aside2 + ahead * ahead, least)
+            over_r = one / math.sqrt(r2)
+            width2 = sigma2 * r2 + max(
+                blur_x * nx * nx + blur_y * ny * ny + blur_z * nz * nz, least
+            )
+            over_width = one / math.sqrt(width2)
+            t = min(apart * apart * over_width * over_width, f32(10))
+            # exp(−t/8) to 2e-6 on [0, 9], then its fourth power.
+            bell = f32(-0.0003214659) + t * (f32(9.223543e-06) + t * f32(-1.480931e-07))
+            bell = one + t * (f32(-0.12499512) + t * (f32(0.007804759) + t * bell))
+            bell *= bell
+            bell = max(bell * bell - f32(0.011108997), f32(0))
+            turn = ahead * over_r
+            left = one / (one + energy * (one - turn))
+            scatter = left * (left * (left + turn * turn - one) + one)
+            r = r2 * over_r
+            power = c0 * over_r + c1 + r * (c2 + r * (c3 + r * c4))
+            weight = bell * over_width * power * (one + switch * (f32(0.5) * scatter - one))
+            weight = weight if ahead * cosine + aside * sine > 0 else f32(0)
+            weights[row, i] = weight
+            part += weight * image[tile, i]
+        total += float(part)
+    return total
+
+
+@finite
+def _spread(near: Array, weights: Array, value: f32, out: Array) -> None:
+    for row in range(len(near)):
+        tile = near[row]
+        for i in range(out.shape[1]):
+            out[tile, i] += value * weights[row, i]

@@ -1,0 +1,57 @@
+"""A list of events, each one a cone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from conetomo.errors import InputError
+from conetomo.model import layout
+from conetomo.model.column import ANGLE, AXIS, DEPOSIT, ENERGY, VERTEX
+
+_POINTS, _NUMBERS = ("event", "component"), ("event",)
+
+
+@dataclass(frozen=True)
+class EventData:
+    """The variables in the order of the columns, still unread."""
+
+    variables: tuple[xr.Variable, ...]
+    radians: float  # in one unit of `angle`
+    units: str | None
+    attrs: dict[Any, Any]
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> EventData:
+        points = [
+            layout.variable(dataset, n, _POINTS) for n in ("vertex_position", "axis_direction")
+        ]
+        if dataset.sizes["component"] != 3:
+            raise InputError("Events are in 3D: 'component' must have length 3.")
+        order = layout.component_order(dataset)
+        if order != [0, 1, 2]:
+            points = [values[:, order] for values in points]
+        deposit = "deposited_energy" if "deposited_energy" in dataset.variables else "energy"
+        numbers = [
+            layout.variable(dataset, name, _NUMBERS) for name in ("angle", "energy", deposit)
+        ]
+        units = layout.units_of(dataset, "vertex_position")
+        return cls((*points, *numbers), layout.angle_unit(dataset), units, dict(dataset.attrs))
+
+    @property
+    def count(self) -> int:
+        return self.variables[0].shape[0]
+
+
+def events_dataset(rows: Any, units: str, attrs: dict[str, Any]) -> xr.Dataset:
+    """The dataset for an array of events, of Dask or NumPy."""
+    variables = {
+        "vertex_position": (_POINTS, rows[:, VERTEX], {"units": units}),
+        "axis_direction": (_POINTS, rows[:, AXIS]),
+        "angle": (_NUMBERS, rows[:, ANGLE], {"units": "rad"}),
+        "energy": (_NUMBERS, rows[:, ENERGY], {"units": "keV"}),
+        "deposited_energy": (_NUMBERS, rows[:, DEPOSIT], {"units": "keV"}),
+    }
+    return xr.Dataset(variables, attrs=attrs)
