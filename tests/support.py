@@ -1,14 +1,24 @@
 """Specs, and a measure of error that does not use the package's own."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import conetomo
 
 COMMAND = str(Path(sys.executable).with_name("conetomo"))
+
+# Event files from other projects, which are not part of this one.
+EVENT_FILES = Path(
+    os.environ.get("CONETOMO_EVENT_FILES", Path(__file__).parents[2] / "shared/data/events")
+)
+needs_event_files = pytest.mark.skipif(
+    not EVENT_FILES.is_dir(), reason="the sample event files are absent; see docs/development.md"
+)
 
 
 def gaussians(ndim, width=0.1):

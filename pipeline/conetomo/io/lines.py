@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zlib
 from collections import Counter
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from conetomo.errors import InputError
 from conetomo.io.text import encoding_of
 
 LONGEST_LINE = 2**20
+# A spreadsheet's error value, such as #DIV/0!, starts no comment.
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%)")
 CUT_OFF, MALFORMED = "cut off", "malformed"
 
 
@@ -24,9 +27,10 @@ class TextFile:
     dropped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     truncated: bool = False  # the compressed stream ended early
+    ends_in_a_line: bool = False
 
-    def lines(self) -> Iterator[tuple[int, str]]:
-        """Each line that is neither empty nor a comment, with its number."""
+    def lines(self, comments: bool = False) -> Iterator[tuple[int, str]]:
+        """Each line that is not empty, with its number. Comments come only if asked for."""
         number = 0
         try:
             with self.path.open("rb") as raw:
@@ -39,8 +43,9 @@ class TextFile:
                             f"'{self.path}', line {number}, is over {LONGEST_LINE} characters "
                             "long. Is this a text file?"
                         )
+                    self.ends_in_a_line = not line.endswith("\n")
                     start = line.lstrip(' \t\n,;"\x1a\x00')
-                    if start and not start.startswith(("#", "//", "%")):
+                    if start and (comments or not COMMENT.match(start)):
                         yield number, line.rstrip("\n")
                 self.truncated = isinstance(stream, _Gunzip) and stream.truncated
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:

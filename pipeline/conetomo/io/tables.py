@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conetomo.io.lines import TextFile
+from conetomo.io.lines import COMMENT, TextFile
 from conetomo.model.arrays import Array
 
 BATCH = 2**15
@@ -38,13 +38,16 @@ def plain_name(name: str) -> str:
 
 def readings(file: TextFile) -> Iterator[Row]:
     """Each way to split each of the first lines: the caller picks its header or its first row."""
-    for number, line in itertools.islice(file.lines(), PREAMBLE):
+    for number, line in itertools.islice(file.lines(comments=True), PREAMBLE):
+        # numpy.savetxt puts the header behind a comment sign.
+        comment = COMMENT.match(line)
         for delimiter in _DELIMITERS:
-            fields = [field.strip() for field in _split(line, delimiter)]
-            while fields and not fields[-1]:
-                fields.pop()
-            if len(fields) > 1:
-                yield Row(number, delimiter, fields)
+            fields = _split(line.lstrip("#/% ") if comment else line, delimiter)
+            row = Row(number, delimiter, [field.strip() for field in fields])
+            while row.fields and not row.fields[-1]:
+                row.fields.pop()
+            if len(row.fields) > 1 and not (comment and row.is_numeric()):
+                yield row
 
 
 def numbers(file: TextFile, model: Row, first: int, columns: Sequence[int]) -> Iterator[Array]:
@@ -122,9 +125,11 @@ class _Parser:
 
     def is_short(self, line: str) -> bool:
         """Whether the line could be the start of a good one."""
-        fields, width = _split(line, self._model.delimiter), len(self._model.fields)
-        unfinished = re.fullmatch(r"[-+]?[\d.,]*([eE][-+]?)?", fields[-1].strip())
-        return len(fields) < width or (len(fields) == width and unfinished is not None)
+        try:
+            self.parse(line + "0")
+        except ValueError:
+            return len(_split(line, self._model.delimiter)) < len(self._model.fields)
+        return True
 
     def repeats_header(self, line: str) -> bool:
         """As where files were joined end to end."""

@@ -79,7 +79,7 @@ def read_megalib(file: TextFile, naming: Naming) -> Iterator[Array]:
     scales, batch = naming.scales("cm"), []
     for (start, lines), following in itertools.pairwise(itertools.chain(_events(file), [None])):  # type: ignore[misc]
         try:
-            row = _megalib_hits(start, lines)
+            row = _megalib_hits(start, lines, final=following is None)
         except _Fault as fault:
             number, reason = fault.args
             at_end = number in (start, lines["last"][0]) and "EN" not in lines
@@ -97,6 +97,8 @@ def read_megalib(file: TextFile, naming: Naming) -> Iterator[Array]:
             batch = []
     if batch:
         yield scaled(np.array(batch), scales)
+        # MEGAlib ends every line, so the file was cut after all that its last event needs.
+        file.truncated |= file.ends_in_a_line and lines["last"][1] not in ("CD", "EN")
 
 
 class _Fault(Exception):
@@ -121,12 +123,12 @@ def _events(file: TextFile) -> Iterator[tuple[int, Lines]]:
                     number, f"the event has a second {keyword} line, so an SE is missing"
                 )
             lines.setdefault(keyword, (number, rest))
-        lines["last"] = (number, "")
+        lines["last"] = (number, keyword)
     if start:
         yield start, lines
 
 
-def _megalib_hits(start: int, lines: Lines) -> list[float] | None:
+def _megalib_hits(start: int, lines: Lines, final: bool) -> list[float] | None:
     """An event's hits, or None if it is of another type.
 
     CE holds the scattered photon's energy and the electron's, and CD the two hits; each value or
@@ -138,7 +140,8 @@ def _megalib_hits(start: int, lines: Lines) -> list[float] | None:
     if kind != "CO":
         return None
     values = {}
-    for keyword, least in (("CE", 4), ("CD", 12)):
+    # CD has 18 numbers. Twelve will do, unless they are the end of the file.
+    for keyword, least in (("CE", 4), ("CD", 18 if final and lines["last"][1] == "CD" else 12)):
         if keyword not in lines:
             raise _Fault(start, f"the event that starts there has no {keyword} line")
         number, text = lines[keyword]
