@@ -20,6 +20,7 @@ lint: $(VENV)/installed-dev
 benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python workflows/benchmarks/speed.py
 	$(BIN)/python workflows/benchmarks/accuracy.py
+	$(BIN)/python workflows/benchmarks/events.py
 
 clean:
 	rm -rf $(VENV) demo

@@ -50,7 +50,7 @@ def one_pass(scratch: Path) -> Iterator[Row]:
             conetomo.reconstruct(events, size=(81, 81, 41), bounds=BOUNDS, iterations=1)
 
     plain, every, one = medians(lambda: _numpy_pass(few), lambda: ours(None), lambda: ours(1))
-    yield "NumPy loop, 81 × 81 × 41", plain / 300 * 1e6, ""
+    yield "NumPy loop, 81 × 81 × 41", round(plain / 300 * 1e6), ""
     for name, seconds in (("all cores", every), ("one core", one)):
         faster = plain / 300 / (seconds / 20_000)
         yield (

@@ -1,6 +1,6 @@
 """The list-mode projector: each event's cone on a grid, worked out as needed and never stored.
 
-A voxel at distance r from the vertex, angle θ from the axis and distance δ from the cone weighs
+A voxel at angle θ from the axis, distance δ from the cone and distance r along it weighs
 
     rᵏ⁻² × KN(θ) × (r / w) [exp(−δ² / 2w²) − exp(−4.5)]₊,  where w² = (σ r)² + Σ (nᵢ dᵢ)² / 6.
 
@@ -22,7 +22,9 @@ from conetomo.model.arrays import Array
 from conetomo.model.camera import ELECTRON_KEV
 from conetomo.model.grid import Grid
 
-MOST_K = 4
+MOST_K = 3
+# KN(θ) is a parabola in tan(θ − ψ), through its values at the Chebyshev nodes within this limit.
+_SLOPE = f32(0.2)
 _TILE = 64
 # Events that are summed in single precision, before their sum joins one in double.
 _BATCH = 2048
@@ -54,16 +56,16 @@ class Projector:
     def _run(self, mode: int, events: Array, image: Array, values: Array) -> tuple[Array, Array]:
         tiling = _Tiling.of(self.grid)
         centers, offsets = (np.array(p / self.distance, f32, order="C") for p in tiling.places())
-        cones = np.empty((len(events), 9), f32)
+        cones = np.empty((len(events), 11), f32)
         cones[:, :3] = (events[:, column.VERTEX] - self.grid.center) / self.distance
         cones[:, 3:6] = events[:, column.AXIS]
         cones[:, 6], cones[:, 7] = np.cos(events[:, column.ANGLE]), np.sin(events[:, column.ANGLE])
-        cones[:, 8] = events[:, column.ENERGY] / ELECTRON_KEV
-        # The variance of the voxel's tent function along x, y and z; then σ², a switch and rᵏ.
+        cones[:, 8:] = _klein_nishina(events) if self.klein_nishina else (1, 0, 0)
+        # The variance of the voxel's tent function along x, y and z; then σ², and a pick of rᵏ.
         model = np.array(
             [
                 *(self.grid.spacing / self.distance) ** 2 / 6,
-                *(self.sigma**2, self.klein_nishina, *np.eye(MOST_K + 1)[self.k]),
+                *(self.sigma**2, *np.eye(MOST_K + 1)[self.k]),
             ],
             f32,
         )
@@ -75,6 +77,17 @@ class Projector:
             _project(mode, cones[rows], model, centers, offsets, tiles, values[rows], batch)
             total += batch
         return values, tiling.join(total)
+
+
+def _klein_nishina(events: Array) -> Array:
+    """The coefficients of each event's parabola."""
+    step = float(_SLOPE) * 3**0.5 / 2
+    cosine = np.cos(events[:, column.ANGLE] + np.arctan([[-step], [0], [step]]))
+    left = 1 / (1 + events[:, column.ENERGY] / ELECTRON_KEV * (1 - cosine))
+    below, on, above = left**2 * (left + 1 / left - 1 + cosine**2) / 2
+    return np.column_stack(
+        [on, (above - below) / (2 * step), (above + below - 2 * on) / (2 * step**2)]
+    )
 
 
 @dataclass(frozen=True)
@@ -130,14 +143,21 @@ def _project(
 ) -> None:
     radius = f32(math.sqrt(offsets[0, 0] ** 2 + offsets[1, 0] ** 2 + offsets[2, 0] ** 2))
     clearance, near = np.empty(len(image), f32), np.empty(len(image) + 1, np.int64)
-    weights = np.empty(image.shape, f32)
+    weights, local = np.empty(image.shape, f32), np.empty((4, image.shape[1]), f32)
     for event in range(len(cones)):
         _clearances(cones[event], model, centers, radius, clearance)
         count = 0
         for tile in range(len(image)):
             near[count] = tile
             count += clearance[tile] <= 0
-        seen = _weigh(cones[event], model, centers, offsets, near[:count], image, weights)
+        axis = cones[event, 3:6]
+        for i in range(image.shape[1]):
+            local[3, i] = (
+                offsets[0, i] * axis[0] + offsets[1, i] * axis[1] + offsets[2, i] * axis[2]
+            )
+            for d in range(3):
+                local[d, i] = offsets[d, i] - local[3, i] * axis[d]
+        seen = _weigh(cones[event], model, centers, local, near[:count], image, weights)
         if mode != _BACK:
             values[event] = seen
         if mode == _BACK:
@@ -176,16 +196,21 @@ def _weigh(
     cone: Array,
     model: Array,
     centers: Array,
-    offsets: Array,
+    local: Array,
     near: Array,
     image: Array,
     weights: Array,
 ) -> float:
-    """Fill a row of weights for each near tile, and return their product with the image."""
-    bx, by, bz, cosine, sine, energy = cone[3], cone[4], cone[5], cone[6], cone[7], cone[8]
-    blur_x, blur_y, blur_z, sigma2, switch = model[0], model[1], model[2], model[3], model[4]
-    c0, c1, c2, c3, c4 = model[5], model[6], model[7], model[8], model[9]
+    """Fill a row of weights for each near tile, and return their product with the image.
+
+    `local` holds the voxels' offsets from a tile's centre: across the axis, then along it.
+    """
+    bx, by, bz, cosine, sine = cone[3], cone[4], cone[5], cone[6], cone[7]
+    kn0, kn1, kn2 = cone[8], cone[9], cone[10]
+    blur_x, blur_y, blur_z, sigma2 = model[0], model[1], model[2], model[3]
+    c0, c1, c2, c3 = model[4], model[5], model[6], model[7]
     least = min(blur_x, blur_y, blur_z)
+    cubic, nearest = least == max(blur_x, blur_y, blur_z), math.sqrt(least)
     one, total = f32(1), 0.0
     for row in range(len(near)):
         tile = near[row]
@@ -194,37 +219,37 @@ def _weigh(
             centers[1, tile] - cone[1],
             centers[2, tile] - cone[2],
         )
+        ahead0 = x0 * bx + y0 * by + z0 * bz
+        x0, y0, z0 = x0 - ahead0 * bx, y0 - ahead0 * by, z0 - ahead0 * bz
         part = f32(0)
         for i in range(image.shape[1]):
-            x, y, z = x0 + offsets[0, i], y0 + offsets[1, i], z0 + offsets[2, i]
-            ahead = x * bx + y * by + z * bz
-            x, y, z = x - ahead * bx, y - ahead * by, z - ahead * bz
+            x, y, z, ahead = (
+                x0 + local[0, i],
+                y0 + local[1, i],
+                z0 + local[2, i],
+                ahead0 + local[3, i],
+            )
             aside2 = x * x + y * y + z * z + f32(1e-14)
             over_aside = one / math.sqrt(aside2)
             aside = aside2 * over_aside
-            apart = aside * cosine - ahead * sine
-            lean = cosine * over_aside
-            nx, ny, nz = lean * x - sine * bx, lean * y - sine * by, lean * z - sine * bz
-            # The floor matters only within a voxel or so of the vertex.
-            r2 = max(aside2 + ahead * ahead, least)
-            over_r = one / math.sqrt(r2)
-            width2 = sigma2 * r2 + max(
-                blur_x * nx * nx + blur_y * ny * ny + blur_z * nz * nz, least
-            )
-            over_width = one / math.sqrt(width2)
-            t = min(apart * apart * over_width * over_width, f32(10))
-            # exp(−t/8) to 2e-6 on [0, 9], then its fourth power.
-            bell = f32(-0.0003214659) + t * (f32(9.223543e-06) + t * f32(-1.480931e-07))
-            bell = one + t * (f32(-0.12499512) + t * (f32(0.007804759) + t * bell))
+            apart, along = aside * cosine - ahead * sine, ahead * cosine + aside * sine
+            blur = least
+            if not cubic:
+                lean = cosine * over_aside
+                nx, ny, nz = lean * x - sine * bx, lean * y - sine * by, lean * z - sine * bz
+                blur = max(blur_x * nx * nx + blur_y * ny * ny + blur_z * nz * nz, least)
+            r = max(along, nearest)
+            over_r, over_width = one / r, one / math.sqrt(sigma2 * r * r + blur)
+            t = min((apart * over_width) ** 2, f32(10))
+            # A polynomial for exp(−t/8), whose fourth power is within 2e-5 of the Gaussian.
+            bell = f32(-0.0003054659) + t * f32(6.527351e-06)
+            bell = one + t * (f32(-0.12497419) + t * (f32(0.007770128) + t * bell))
             bell *= bell
             bell = max(bell * bell - f32(0.011108997), f32(0))
-            turn = ahead * over_r
-            left = one / (one + energy * (one - turn))
-            scatter = left * (left * (left + turn * turn - one) + one)
-            r = r2 * over_r
-            power = c0 * over_r + c1 + r * (c2 + r * (c3 + r * c4))
-            weight = bell * over_width * power * (one + switch * (f32(0.5) * scatter - one))
-            weight = weight if ahead * cosine + aside * sine > 0 else f32(0)
+            slope = min(max(apart * over_r, -_SLOPE), _SLOPE)
+            scatter = kn0 + slope * (kn1 + slope * kn2)
+            weight = bell * over_width * scatter * (c0 * over_r + c1 + r * (c2 + r * c3))
+            weight = weight if along > 0 else f32(0)
             weights[row, i] = weight
             part += weight * image[tile, i]
         total += float(part)
