@@ -82,7 +82,7 @@ class Projector:
 def _klein_nishina(events: Array) -> Array:
     """The coefficients of each event's parabola."""
     step = float(_SLOPE) * 3**0.5 / 2
-    cosine = np.cos(events[:, column.ANGLE] + np.arctan([[-step], [0], [step]]))
+    cosine = np.cos(events[:, column.ANGLE] + np.arctan([[-step], [0.0], [step]]))
     left = 1 / (1 + events[:, column.ENERGY] / ELECTRON_KEV * (1 - cosine))
     below, on, above = left**2 * (left + 1 / left - 1 + cosine**2) / 2
     return np.column_stack(
