@@ -121,3 +121,12 @@ def test_it_runs_where_no_cache_can_be_written(flat_store, tmp_path):
     succeed("reconstruct", flat_store, tmp_path / "out.zarr", env=env)
     expected = conetomo.reconstruct(flat_store).values
     np.testing.assert_allclose(xr.open_zarr(tmp_path / "out.zarr")["image"], expected, atol=1e-5)
+
+
+def test_threads_compile_from_a_cold_cache(tmp_path):
+    """Two chunks start at once. awkward, which uproot brings, extends Numba as they do."""
+    spec = SPEC.replace('"gaussian"', '"ball"').replace("width", "radius")
+    (tmp_path / "spec.toml").write_text(spec, encoding="utf-8")
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    succeed("simulate", "spec.toml", "data.zarr", cwd=tmp_path, env=env)
+    assert conetomo.open(tmp_path / "data.zarr")["cone"].max() > 1

@@ -4,6 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import entrypoints
+
+# Numba loads other packages' extensions at its first call, outside its lock. If that happened in
+# one thread while another compiled, it would change the operators under that one and break it.
+entrypoints.init_all()
 
 F = TypeVar("F", bound=Callable[..., Any])
 
