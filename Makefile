@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks clean
+.PHONY: demo test lint figures benchmarks clean
 
 demo: $(VENV)/installed
 	$(BIN)/conetomo demo demo --overwrite
@@ -16,6 +16,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+figures: $(VENV)/installed
+	$(BIN)/python workflows/paper/redraw.py docs/figures
 
 benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python workflows/benchmarks/speed.py

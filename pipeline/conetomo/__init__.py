@@ -7,10 +7,13 @@ from conetomo._version import __version__
 from conetomo.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
+    from conetomo.api.checking import check
+    from conetomo.api.converting import convert
     from conetomo.api.demonstration import demo
     from conetomo.api.describing import info
     from conetomo.api.importing import import_events
     from conetomo.api.plotting import plot
+    from conetomo.api.projecting import operator, project
     from conetomo.api.reconstruction import reconstruct
     from conetomo.api.simulation import compare, simulate
     from conetomo.api.stores import open, save
@@ -18,13 +21,17 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `conetomo --help` loads no numerical library.
 _HOMES = {
+    "check": "api.checking",
     "cluster": "runtime.cluster",
     "compare": "api.simulation",
+    "convert": "api.converting",
     "demo": "api.demonstration",
     "import_events": "api.importing",
     "info": "api.describing",
     "open": "api.stores",
+    "operator": "api.projecting",
     "plot": "api.plotting",
+    "project": "api.projecting",
     "reconstruct": "api.reconstruction",
     "save": "api.stores",
     "simulate": "api.simulation",
@@ -34,13 +41,17 @@ __all__ = [
     "DataWarning",
     "InputError",
     "__version__",
+    "check",
     "cluster",
     "compare",
+    "convert",
     "demo",
     "import_events",
     "info",
     "open",
+    "operator",
     "plot",
+    "project",
     "reconstruct",
     "save",
     "simulate",

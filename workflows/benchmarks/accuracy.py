@@ -81,6 +81,32 @@ def gaussians(_: Path) -> Iterator[Row]:
         yield name, _each(specs, 256 if ndim == 2 else 64)
 
 
+def other_methods(_: Path) -> Iterator[Row]:
+    sets = {
+        "2D circle of 256": {"shape": "circle", "count": 256},
+        "sphere of 1,800": {"shape": "sphere", "count": 1800},
+        "helix of 1,500": {"shape": "helix", "count": 1500, "radius": 1.2},
+        "36³ grid, width 0.25": {"shape": "grid", "count": 36},
+    }
+    for name, vertices in sets.items():
+        ndim, grid = 2 if "2D" in name else 3, "grid" in name
+        phantom = [body | {"width": 0.25} if grid else body for body in gaussian_pair(ndim)]
+        rays = {
+            "transform": "beam",
+            "directions": {"count": 720 if ndim == 2 else 500 if grid else 8000},
+        }
+        specs = [
+            rays | {"k": k, "vertices": vertices, "phantom": phantom}
+            for k in range(2 if grid else 3)
+        ]
+        for method in ["local"] if grid else ["radon", "tuy"]:
+            errors = (error(spec, 256 if ndim == 2 else 64, method=method) for spec in specs)
+            yield (
+                f"Gaussians, beams, {name}, `{method}`, k = 0, 1, ...",
+                " / ".join(f"{e:.2g}" for e in errors),
+            )
+
+
 def shepp_logan(_: Path) -> Iterator[Row]:
     from skimage.data import shepp_logan_phantom
     from skimage.transform import iradon, radon
@@ -138,4 +164,7 @@ def smoothing(_: Path) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    main(("case", "error"), {f.__name__: f for f in (paper, gaussians, shepp_logan, smoothing)})
+    main(
+        ("case", "error"),
+        {f.__name__: f for f in (paper, gaussians, other_methods, shepp_logan, smoothing)},
+    )

@@ -1,7 +1,9 @@
 """Time conetomo against baselines, in one run. Needs the `benchmarks` extra and 8 GB of disk."""
 
+import re
 import shutil
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,19 +28,30 @@ def _simulate(scratch: Path, spec: str) -> None:
     run(CONETOMO, "simulate", scratch / "spec.toml", scratch / "data.zarr", "--overwrite", "-q")
 
 
+def _reconstruct(store: Path) -> None:
+    options = ("--size", 90, "--bounds=-1:1", "--overwrite", "-q")
+    run(CONETOMO, "reconstruct", store, store.with_name("image.zarr"), *options)
+
+
 def reconstruct(scratch: Path) -> Iterator[Row]:
     _simulate(scratch, PAPER + NOISE)
     ours, plain = scratch / "data.zarr", scratch / "plain.zarr"
     xr.open_zarr(ours).drop_encoding().chunk(vertex=20).to_zarr(plain, consolidated=False)
     for store, writer in ((ours, "`simulate`"), (plain, "plain xarray")):
-        options = ("--size", 90, "--bounds=-1:1", "--overwrite", "-q")
         read = f"import xarray; xarray.open_zarr({str(store)!r}).cone.data.sum().compute()"
-        work, base = medians(
-            lambda: run(CONETOMO, "reconstruct", store, scratch / "image.zarr", *options),  # noqa: B023
-            lambda: python(read),  # noqa: B023
-        )
+        work, base = medians(partial(_reconstruct, store), partial(python, read))
         name = f"`reconstruct`, noisy 3D store from {writer}, into 90³"
         yield name, work, "reading and summing it with Dask", base, work / base
+
+
+def beams(scratch: Path) -> Iterator[Row]:
+    stores = [scratch / "beams.zarr", scratch / "cones.zarr"]
+    rays = re.sub("axes.*\nangles.*", 'transform = "beam"\ndirections = { count = 30000 }', PAPER)
+    for spec, store in zip((rays, PAPER), stores, strict=True):
+        _simulate(scratch, spec + NOISE)
+        (scratch / "data.zarr").rename(store)
+    work, base = medians(*(partial(_reconstruct, store) for store in stores))
+    yield "`reconstruct`, 1,800 × 30,000 beams, into 90³", work, "the cone case", base, work / base
 
 
 def simulate(scratch: Path) -> Iterator[Row]:
@@ -53,7 +66,7 @@ def simulate(scratch: Path) -> Iterator[Row]:
 
     for name, spec in (("exact", PAPER), ("noisy", PAPER + NOISE)):
         work, base, files = medians(
-            lambda: _simulate(scratch, spec),  # noqa: B023
+            partial(_simulate, scratch, spec),
             lambda: python(through_dask),
             copy_files,
         )
@@ -110,5 +123,5 @@ def start_up(_: Path) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    parts = (reconstruct, simulate, radon_3d, radon_2d, start_up)
+    parts = (reconstruct, beams, simulate, radon_3d, radon_2d, start_up)
     main(("work", "seconds", "baseline", "seconds", "ratio"), {f.__name__: f for f in parts})

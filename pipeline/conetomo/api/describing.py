@@ -9,9 +9,9 @@ from conetomo.io.reading import Source, as_dataset
 from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.model.column import VERTEX
-from conetomo.model.data import ConeData, Image, view
+from conetomo.model.data import ConeData, Image, RadonData, VertexData, view
 from conetomo.model.events import EventData
-from conetomo.model.grid import Grid
+from conetomo.model.grid import Grid, dimension_names
 from conetomo.stages.events import Survey, event_rows, histograms
 
 
@@ -30,15 +30,16 @@ def info(source: Source) -> dict[str, Any]:
         "units": found.units,
     }
     if isinstance(found, Image):
-        facts |= {"bounds": _bounds(found.grid), **found.attrs}
+        facts |= {"bounds": found.grid.bounds_text(), **found.attrs}
     else:
         facts["dimension"] = found.ndim
-        if isinstance(found, ConeData):
-            degrees = np.degrees(found.angles)
+        if isinstance(found, VertexData):
             facts["k"] = found.k
             facts["vertices"] = _spans(found.vertices.min(axis=0), found.vertices.max(axis=0))
+        if isinstance(found, ConeData):
+            degrees = np.degrees(found.angles)
             facts["angles"] = f"{degrees.min():.4g}° to {degrees.max():.4g}°"
-        else:
+        if isinstance(found, RadonData):
             facts["offsets"] = f"{found.offsets.min():.4g} to {found.offsets.max():.4g}"
         facts["default_grid"] = _options(found.default_grid())
     return {name: fact for name, fact in facts.items() if fact is not None}
@@ -63,14 +64,11 @@ def _events(data: EventData) -> dict[str, Any]:
 
 
 def _spans(low: Array, high: Array) -> str:
-    return ", ".join(f"{n} {a:.4g} to {b:.4g}" for n, a, b in zip("xyz", low, high, strict=False))
+    return ", ".join(
+        f"{n} {a:.4g} to {b:.4g}"
+        for n, a, b in zip(dimension_names(len(low)), low, high, strict=True)
+    )
 
 
 def _options(grid: Grid) -> str:
-    return f"--size {grid.size[0]} --bounds={_bounds(grid)}"
-
-
-def _bounds(grid: Grid) -> str:
-    return ",".join(
-        f"{low:.6g}:{high:.6g}" for low, high in zip(grid.lower, grid.upper, strict=True)
-    )
+    return f"--size {grid.size[0]} --bounds={grid.bounds_text()}"

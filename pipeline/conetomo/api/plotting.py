@@ -14,7 +14,9 @@ from conetomo.errors import InputError
 from conetomo.io.outputs import PathLike, check_output, replacing
 from conetomo.io.reading import Source, as_dataset
 from conetomo.io.specs import SpecSource
+from conetomo.kernels.coverage import Coverage
 from conetomo.kernels.forward.voxels import voxel_means
+from conetomo.model.arrays import Array
 from conetomo.model.data import Image, as_image, view
 from conetomo.model.events import EventData
 from conetomo.model.grid import Grid
@@ -49,10 +51,7 @@ def plot(
         overwrite: Replace a file that is there already.
     """
     if path is not None:
-        check_output(path, overwrite, store=False)
-        formats = FigureCanvasBase.get_supported_filetypes()
-        if Path(path).suffix[1:].lower() not in formats:
-            raise InputError(f"'{path}' must end in a picture format: {', '.join(formats)}.")
+        _check_picture(path, overwrite)
     dataset = as_dataset(image)
     found = view(dataset)
     if not isinstance(found, EventData):
@@ -65,9 +64,53 @@ def plot(
             "--at, --spec and --scale are for images, but these are events. Leave them out."
         )
     if path is not None:
-        with replacing(path, overwrite, store=False) as file:
-            figure.savefig(file, dpi=100)
+        _write(figure, path, overwrite)
     return figure
+
+
+def plot_coverage(coverage: Coverage, units: str | None, path: PathLike, overwrite: bool) -> None:
+    """Draw the share of the planes that are covered, in sections through the grid's centre."""
+    _check_picture(path, overwrite)
+    edges = coverage.grid
+    grid = Grid(tuple(min(size, 129) | 1 for size in edges.size), edges.lower, edges.upper)
+    _check_dimension(grid)
+    index = [size // 2 for size in grid.size]
+    sections = {
+        plane: _flat(coverage.through(grid.part(_through(grid, index, plane))), grid, plane)
+        for plane in PLANES[grid.ndim]
+    }
+    title = f"{coverage.share():.1%} of the planes through the region are covered"
+    figure = draw_sections(
+        grid, index, sections, {}, units, title, "linear", "share of planes covered"
+    )
+    _write(figure, path, overwrite)
+
+
+def _check_picture(path: PathLike, overwrite: bool) -> None:
+    check_output(path, overwrite, store=False)
+    formats = FigureCanvasBase.get_supported_filetypes()
+    if Path(path).suffix[1:].lower() not in formats:
+        raise InputError(f"'{path}' must end in a picture format: {', '.join(formats)}.")
+
+
+def _check_dimension(grid: Grid) -> None:
+    if grid.ndim > 3:
+        raise InputError(f"Only 2D and 3D are drawn, and this is {grid.ndim}D. Slice it in xarray.")
+
+
+def _write(figure: Figure, path: PathLike, overwrite: bool) -> None:
+    with replacing(path, overwrite, store=False) as file:
+        figure.savefig(file, dpi=100)
+
+
+def _through(grid: Grid, index: Sequence[int], kept: str) -> list[tuple[int, int]]:
+    """Index ranges, in array order, of the line or plane through a voxel."""
+    spans = zip(grid.names, grid.size, index, strict=True)
+    return [(0, size) if name in kept else (i, i + 1) for name, size, i in spans][::-1]
+
+
+def _flat(cut: Array, grid: Grid, plane: str) -> Array:
+    return cut.reshape([grid.size[grid.names.index(name)] for name in plane[::-1]])
 
 
 def _sections(
@@ -77,22 +120,19 @@ def _sections(
     if scale not in SCALES:
         raise InputError(f"--scale is one of {', '.join(SCALES)}; got '{scale}'.")
     grid, values = found.grid, lazy(found.values)
+    _check_dimension(grid)
     bodies = () if spec is None else phantom_for(found, spec)
     index = _strongest(values) if at is None else _nearest(at, grid)
-    names = "xyz"[: grid.ndim]
-
-    def through(kept: str) -> list[tuple[int, int]]:
-        """Index ranges, in array order, of the line or plane through the chosen voxel."""
-        spans = zip(names, grid.size, index, strict=True)
-        return [(0, size) if name in kept else (i, i + 1) for name, size, i in spans][::-1]
-
     planes = ("xy",) if grid.size[2:] == (1,) else PLANES[grid.ndim]
-    cuts = compute(*(values[tuple(slice(*span) for span in through(plane))] for plane in planes))
-    sections = {
-        plane: cut.reshape([grid.size[names.index(name)] for name in plane[::-1]])
-        for plane, cut in zip(planes, cuts, strict=True)
+    cuts = compute(
+        *(values[tuple(slice(*span) for span in _through(grid, index, plane))] for plane in planes)
+    )
+    sections = {plane: _flat(cut, grid, plane) for plane, cut in zip(planes, cuts, strict=True)}
+    truth = {
+        n: voxel_means(bodies, grid.part(_through(grid, index, n))).ravel()
+        for n in grid.names
+        if bodies
     }
-    truth = {n: voxel_means(bodies, grid.part(through(n))).ravel() for n in names if bodies}
     return draw_sections(
         grid, index, sections, truth, found.units, _title(found.attrs, grid), scale
     )

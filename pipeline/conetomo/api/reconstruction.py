@@ -1,31 +1,33 @@
 """From data to an image."""
 
-import math
 import os
 from typing import Any, Literal
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 
 from conetomo._version import __version__
+from conetomo.api.checking import warn_if_undetermined
+from conetomo.api.options import axis_count, chosen_grid, smoothing_length, whole_number
 from conetomo.errors import InputError, suggestion
 from conetomo.io import iterations as history
 from conetomo.io.outputs import PathLike, check_output
 from conetomo.io.reading import Source, as_dataset
 from conetomo.io.writing import write
-from conetomo.methods import radon
+from conetomo.methods import local, radon, tuy
 from conetomo.model import layout
-from conetomo.model.data import ConeData, Image, view
+from conetomo.model.data import Image, VertexData, view
 from conetomo.model.events import EventData
-from conetomo.model.grid import Bounds, Grid, Size
+from conetomo.model.grid import Bounds, Size
 from conetomo.stages.blocks import image_chunks
 from conetomo.stages.events import Survey, event_rows
 
 _CONE_MODEL = ("angular_resolution", "k", "klein_nishina", "sensitivity")
 # The kinds of data that each method takes, and its own options. A kind's first is its default.
 _METHODS = {
-    "radon": (("cone", "radon"), ("smoothing",)),
+    "radon": (("cone", "beam", "radon"), ("smoothing", "axes")),
+    "tuy": (("cone", "beam"), ("smoothing", "axes")),
+    "local": (("cone", "beam"), ("smoothing",)),
     "mlem": (("events",), (*_CONE_MODEL, "iterations", "subsets", "resume")),
     "backproject": (("events",), _CONE_MODEL),
 }
@@ -38,6 +40,7 @@ def reconstruct(
     bounds: Bounds | None = None,
     method: str | None = None,
     smoothing: float | Literal["auto"] = "auto",
+    axes: int | None = None,
     iterations: int | None = None,
     subsets: int | None = None,
     angular_resolution: float | None = None,
@@ -51,15 +54,17 @@ def reconstruct(
 ) -> xr.DataArray:
     """Reconstruct an image.
 
-    Method `radon` is lazy unless `output` is given: only the coordinates are read until the image
-    is computed. The methods for events run at once.
+    The methods for sampled data are lazy unless `output` is given: only the coordinates are read
+    until the image is computed. The methods for events run at once.
 
     Args:
         data: A store's path, or a dataset backed by Dask or NumPy.
         size: Voxels along each dimension: one number, or one each in x, y, z order.
         bounds: The grid's outer edges: one (low, high), or one each in x, y, z order.
-        method: "radon" for cone and Radon data; "mlem" or "backproject" for events.
+        method: "radon", "tuy" or "local" for cone and beam data; "radon" for Radon data; "mlem"
+            or "backproject" for events.
         smoothing: A length in the data's unit, or "auto" to choose it from the data.
+        axes: How many axes to reduce beam data to; by default about as many as it has vertices.
         iterations: Of MLEM, in all; 20 by default.
         subsets: Ordered subsets in each iteration; 1 by default.
         angular_resolution: The cones' full width at half maximum, in degrees.
@@ -72,21 +77,22 @@ def reconstruct(
         progress: Show progress bars on standard error.
 
     Returns:
-        A Dask-backed image. From `radon`, the scalar coordinate `smoothing` is the length that
+        A Dask-backed image. From sampled data, the scalar coordinate `smoothing` is the length that
         was used; in a store it is an attribute.
 
     Raises:
         InputError: If the data or an option cannot be used.
     """
     dataset = as_dataset(data)
-    found, kind, length = view(dataset), layout.kind_of(dataset), _length(smoothing)
+    found, kind, length = view(dataset), layout.kind_of(dataset), smoothing_length(smoothing)
     if isinstance(found, Image):
-        raise InputError("This is an image already. Give cone, Radon or event data to reconstruct.")
+        raise InputError("This is an image already. Give cone, beam, Radon or event data.")
     cone_model = dict(
         zip(_CONE_MODEL, (angular_resolution, k, klein_nishina, sensitivity), strict=True)
     )
     given = {
         "smoothing": length,
+        "axes": axes,
         "iterations": iterations,
         "subsets": subsets,
         "resume": resume or None,
@@ -105,11 +111,11 @@ def reconstruct(
         # Imported here, since its specs and kernels would slow the start of every other run.
         from conetomo.api import listmode
 
-        count = _whole("iterations", iterations, listmode.ITERATIONS, 100_000)
-        subsets = _whole("subsets", subsets, 1, max(found.count // 10, 1))
+        count = whole_number("iterations", iterations, listmode.ITERATIONS, 100_000)
+        subsets = whole_number("subsets", subsets, 1, max(found.count // 10, 1))
         rows = event_rows(found)
         survey = Survey.of(rows)
-        grid = _grid(size, bounds, survey.default_grid())
+        grid = chosen_grid(size, bounds, survey.default_grid())
         model = listmode.event_model(found, rows, survey, grid, **cone_model)  # type: ignore[arg-type]
         if method == "mlem":
             if output is not None:
@@ -120,15 +126,22 @@ def reconstruct(
         values = da.from_array(image, image_chunks(grid))
         attrs |= model.settings | run
     else:
-        grid = _grid(size, bounds, found.default_grid())
-        values, figures["smoothing"] = radon.invert(found, grid, length)
+        grid = chosen_grid(size, bounds, found.default_grid())
+        axes = axis_count(found, axes)
+        if method == "local":
+            values, figures["smoothing"] = local.invert(found, grid, length)  # type: ignore[arg-type]
+        else:
+            invert = radon.invert if method == "radon" else tuy.invert
+            values, figures["smoothing"] = invert(found, grid, length, axes)
+            warn_if_undetermined(found, grid)
+            attrs |= {"axes": axes} if axes else {}
         attrs["smoothing"] = "auto" if length is None else length
         attrs["smoothing_mode"] = "auto" if length is None else "given"
-        attrs |= {"k": found.k} if isinstance(found, ConeData) else {}
+        attrs |= {"k": found.k} if isinstance(found, VertexData) else {}
 
     lengths = layout.units_attribute(found.units)
     coords: dict[str, Any] = {name: ((), figure, lengths) for name, figure in figures.items()}
-    coords |= {name: (name, x, lengths) for name, x in zip("xyz", grid.centers(), strict=False)}
+    coords |= {name: (name, x, lengths) for name, x in zip(grid.names, grid.centers(), strict=True)}
     attrs |= {
         "voxel_size": grid.spacing.tolist(),
         "input": str(source or "a dataset in memory"),
@@ -166,26 +179,3 @@ def _method(name: str | None, kind: str, options: dict[str, Any]) -> str:
                 f"Method '{name}'{why} takes no --{option.replace('_', '-')}. Leave it out."
             )
     return name
-
-
-def _grid(size: Size | None, bounds: Bounds | None, default: Grid) -> Grid:
-    edges = list(zip(default.lower, default.upper, strict=True)) if bounds is None else bounds
-    return Grid.of(default.size if size is None else size, edges, default.ndim)
-
-
-def _whole(name: str, value: int | None, default: int, most: int) -> int:
-    if value is not None and not (isinstance(value, int | np.integer) and 1 <= value <= most):
-        raise InputError(f"{name} must be a whole number from 1 to {most}; got {value!r}.")
-    return default if value is None else int(value)
-
-
-def _length(smoothing: object) -> float | None:
-    if isinstance(smoothing, str) and smoothing == "auto":
-        return None
-    try:
-        length = float(np.asarray(smoothing))
-    except (TypeError, ValueError):
-        length = math.nan
-    if not 0 <= length < math.inf:
-        raise InputError(f"smoothing must be 'auto' or a length, 0 or more; got {smoothing!r}.")
-    return length

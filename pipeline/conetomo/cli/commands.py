@@ -9,14 +9,19 @@ from typer import Argument, Option
 
 import conetomo
 from conetomo.cli.options import (
+    Axes,
+    Bounds,
     Json,
     MemoryLimit,
     Overwrite,
     Quiet,
     Scheduler,
+    Size,
+    Smoothing,
     Workers,
     assignment,
     interval,
+    parse_grid,
     parse_list,
     parse_one,
 )
@@ -76,35 +81,26 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """Simulate the data that a spec describes."""
-    started = time.monotonic()
     _check_output(out, overwrite, spec)
     with conetomo.cluster(workers, memory_limit, scheduler):
-        data = conetomo.save(conetomo.simulate(spec), out, overwrite=overwrite, progress=not quiet)
-        summarise(out, conetomo.info(data), started)
+        _store(conetomo.simulate(spec), out, overwrite, quiet)
 
 
 @app.command()
 def reconstruct(
     data: In,
     out: Out,
-    size: Annotated[
-        str | None, Option(metavar="N|NX,NY,NZ", help="Voxels. Default: from the sampling.")
-    ] = None,
-    bounds: Annotated[
-        str | None,
-        Option(
-            metavar="LO:HI[,LO:HI,LO:HI]",
-            help="Outer edges, as in --bounds=-1:1. Default: from the geometry.",
-        ),
-    ] = None,
+    size: Size = None,
+    bounds: Bounds = None,
     method: Annotated[
         str | None,
-        Option(metavar="NAME", help="radon; for events, mlem (the default) or backproject."),
+        Option(
+            metavar="NAME",
+            help="radon (default), tuy or local; for events, mlem (default) or backproject.",
+        ),
     ] = None,
-    smoothing: Annotated[
-        str,
-        Option(metavar="auto|LENGTH", help="radon: a length, or auto to choose it from the data."),
-    ] = "auto",
+    smoothing: Smoothing = "auto",
+    axes: Axes = None,
     iterations: Annotated[
         int | None, Option(metavar="N", help="mlem: in all. Default: 20.")
     ] = None,
@@ -138,13 +134,13 @@ def reconstruct(
     scheduler: Scheduler = None,
     quiet: Quiet = False,
 ) -> None:
-    """Reconstruct an image from cone, Radon or event data."""
+    """Reconstruct an image from cone, beam, Radon or event data."""
     started = time.monotonic()
     options: dict[str, Any] = {
-        "size": parse_list(size, int, "--size", "N or NX,NY,NZ in whole numbers"),
-        "bounds": parse_list(bounds, interval, "--bounds", "LO:HI or LO:HI,LO:HI,LO:HI"),
+        **parse_grid(size, bounds),
         "method": method,
         "smoothing": smoothing,
+        "axes": axes,
         "iterations": iterations,
         "subsets": subsets,
         "angular_resolution": angular_resolution,
@@ -279,6 +275,79 @@ def compare(
     """Measure an image's error against a spec's phantom."""
     with conetomo.cluster(workers, memory_limit, scheduler):
         show(conetomo.compare(image, spec), as_json)
+
+
+@app.command()
+def check(
+    data: Annotated[Path, Argument(metavar="IN", help="A Zarr store, or a spec.")],
+    size: Size = None,
+    bounds: Bounds = None,
+    picture: Annotated[
+        Path | None, Option("--plot", metavar="OUT.png", help="Draw where coverage fails.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Say whether the geometry determines the image in a region. Exits 1 if it does not."""
+    facts = conetomo.check(data, **parse_grid(size, bounds), plot=picture, overwrite=overwrite)
+    show(facts, as_json)
+    raise typer.Exit(0 if facts["determined"] else 1)
+
+
+@app.command()
+def convert(
+    data: In,
+    out: Out,
+    to: Annotated[str, Option(metavar="cone|radon", help="The kind of data to make.")],
+    axes: Axes = None,
+    angles: Annotated[
+        int | None, Option(metavar="N", help="To cone. Default: from the rays.")
+    ] = None,
+    offsets: Annotated[
+        int | None, Option(metavar="N", help="To radon. Default: from the sampling.")
+    ] = None,
+    smoothing: Smoothing = "auto",
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Turn beam data into cone data, or either into Radon data."""
+    options: dict[str, Any] = {
+        "axes": axes,
+        "angles": angles,
+        "offsets": offsets,
+        "smoothing": smoothing,
+    }
+    _check_output(out, overwrite, data)
+    with conetomo.cluster(workers, memory_limit, scheduler):
+        _store(conetomo.convert(data, to, **options), out, overwrite, quiet)
+
+
+@app.command()
+def project(
+    image: Annotated[Path, Argument(metavar="IMAGE.zarr", help="Any voxel image.")],
+    out: Out,
+    like: Annotated[
+        Path, Option(metavar="DATA.zarr", help="Cone or beam data, or a spec, for the geometry.")
+    ],
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Compute the cone or beam data of a voxel image."""
+    _check_output(out, overwrite, image, like)
+    with conetomo.cluster(workers, memory_limit, scheduler):
+        _store(conetomo.project(image, like=like), out, overwrite, quiet)
+
+
+def _store(data: Any, out: Path, overwrite: bool, quiet: bool) -> None:
+    started = time.monotonic()
+    stored = conetomo.save(data, out, overwrite=overwrite, progress=not quiet)
+    summarise(out, conetomo.info(stored), started)
 
 
 def _check_output(out: Path, overwrite: bool, *inputs: Path) -> None:

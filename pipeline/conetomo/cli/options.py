@@ -1,7 +1,7 @@
 """The options that commands share, and the parsing of their values."""
 
 from collections.abc import Callable
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from typer import Option
 
@@ -21,6 +21,30 @@ MemoryLimit = Annotated[
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Use the running Dask scheduler at this address.")
 ]
+Size = Annotated[
+    str | None, Option(metavar="N|NX,NY,NZ", help="Voxels. Default: from the sampling.")
+]
+Bounds = Annotated[
+    str | None,
+    Option(
+        metavar="LO:HI[,LO:HI,LO:HI]",
+        help="Outer edges, as in --bounds=-1:1. Default: from the geometry.",
+    ),
+]
+Smoothing = Annotated[
+    str, Option(metavar="auto|LENGTH", help="A length, or auto to choose it from the data.")
+]
+Axes = Annotated[
+    int | None,
+    Option(metavar="N", help="Beam data: how many axes to use. Default: from the vertices."),
+]
+
+
+def parse_grid(size: str | None, bounds: str | None) -> dict[str, Any]:
+    return {
+        "size": parse_list(size, int, "--size", "N or NX,NY,NZ in whole numbers"),
+        "bounds": parse_list(bounds, interval, "--bounds", "LO:HI or LO:HI,LO:HI,LO:HI"),
+    }
 
 
 def parse_one(text: str | None, parse: Callable[[str], T], option: str, form: str) -> T | None:

@@ -25,7 +25,7 @@ def as_dataset(source: Source) -> xr.Dataset:
     if isinstance(source, xr.Dataset):
         return source
     if isinstance(source, xr.DataArray):
-        by_dimension = {"angle": "cone", "offset": "radon"}
+        by_dimension = {"angle": "cone", "direction": "beam", "offset": "radon"}
         kind = next((by_dimension[d] for d in by_dimension if d in source.dims), "image")
         return source.to_dataset(name=kind, promote_attrs=True)
     if not isinstance(source, str | os.PathLike):

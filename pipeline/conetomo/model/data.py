@@ -12,49 +12,84 @@ from conetomo.errors import InputError
 from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.model.events import EventData
-from conetomo.model.grid import Grid
+from conetomo.model.grid import Grid, dimension_names
+
+_MOST_K = 12
 
 
 @dataclass(frozen=True)
-class AxisData:
-    """Data with one plane family for each axis. `weights` are the user's, if any."""
+class Sampled:
+    """Data on a set of axes or ray directions. `weights` are the user's for those, if any."""
 
     values: xr.Variable
-    axes: Array
+    directions: Array
     weights: Array | None
     units: str | None
 
     @property
     def ndim(self) -> int:
-        return self.axes.shape[1]
+        return self.directions.shape[1]
+
+    def _cube(self, center: Array, half: float, size: float) -> Grid:
+        most = {2: 4096, 3: 512}.get(self.ndim, round(2 ** (18 / self.ndim)))
+        return Grid.of(int(min(size, most)), (center[:, None] + [-half, half]).tolist(), self.ndim)
 
 
 @dataclass(frozen=True)
-class ConeData(AxisData):
+class VertexData(Sampled):
     vertices: Array
-    angles: Array
-    k: int
+    k: float
 
     def default_grid(self) -> Grid:
-        """The cube round the vertices, with about as many voxels as the sampling resolves."""
+        """A cube as wide as the vertices mostly are, with the voxels that the sampling resolves."""
         low, high = self.vertices.min(axis=0), self.vertices.max(axis=0)
-        half = (high - low).max() / 2
-        resolved = min(len(self.vertices), 2 * len(self.axes) ** (1 / (self.ndim - 1)))
-        size = int(np.clip(16 * np.ceil(resolved / 16), 32, 4096 if self.ndim == 2 else 512))
-        return Grid.of(size, ((low + high)[:, None] / 2 + [-half, half]).tolist(), self.ndim)
+        extents = np.sort(high - low)
+        half = (extents[self.ndim // 2] or extents[-1] or 2.0) / 2
+        resolved = min(len(self.vertices), 2 * self.axis_count ** (1 / (self.ndim - 1)))
+        return self._cube((low + high) / 2, half, max(16 * np.ceil(resolved / 16), 32))
+
+    @property
+    def axis_count(self) -> int:
+        return len(self.directions)
+
+    @property
+    def whole_k(self) -> int:
+        if not float(self.k).is_integer():
+            raise InputError(f"k is {self.k}, but every method of inversion needs a whole number.")
+        if self.k > _MOST_K:
+            raise InputError(
+                f"k = {self.k} needs {self.k + 1} derivatives of the data, which is more than "
+                f"double precision can give. The limit is k = {_MOST_K}."
+            )
+        return int(self.k)
 
 
 @dataclass(frozen=True)
-class RadonData(AxisData):
+class ConeData(VertexData):
+    angles: Array
+
+
+@dataclass(frozen=True)
+class BeamData(VertexData):
+    @property
+    def axis_count(self) -> int:
+        """By default, about as many axes as vertices, and enough to keep streaks down."""
+        return int(
+            np.clip(
+                len(self.vertices), *{2: (400, 4000), 3: (1500, 8000)}.get(self.ndim, (4000, 8000))
+            )
+        )
+
+
+@dataclass(frozen=True)
+class RadonData(Sampled):
     offsets: Array
 
     def default_grid(self) -> Grid:
         """The cube that the offsets span, with a voxel for each."""
         step = np.ptp(self.offsets) / (len(self.offsets) - 1)
         half = float(np.abs(self.offsets).max() + step / 2)
-        return Grid.of(
-            min(len(self.offsets), 4096 if self.ndim == 2 else 512), (-half, half), self.ndim
-        )
+        return self._cube(np.zeros(self.ndim), half, len(self.offsets))
 
 
 @dataclass(frozen=True)
@@ -65,7 +100,7 @@ class Image:
     attrs: dict[Any, Any]
 
 
-def view(dataset: xr.Dataset) -> ConeData | RadonData | EventData | Image:
+def view(dataset: xr.Dataset) -> ConeData | BeamData | RadonData | EventData | Image:
     """Check a dataset against its layout, reading only the coordinates."""
     kind = layout.kind_of(dataset)
     if kind == "image":
@@ -73,17 +108,22 @@ def view(dataset: xr.Dataset) -> ConeData | RadonData | EventData | Image:
     if kind == "events":
         return EventData.of(dataset)
     values = layout.variable(dataset, kind)
-    axes = layout.directions(dataset, "axis_direction")
-    weights = _weights(dataset, "axis_weight")
+    names = (
+        ("ray_direction", "direction_weight")
+        if kind == "beam"
+        else ("axis_direction", "axis_weight")
+    )
+    common = (values, layout.directions(dataset, names[0]), _weights(dataset, names[1]))
     if kind == "radon":
         offsets = layout.coordinate(dataset, "offset")
         if np.ptp(offsets) == 0:
             raise InputError("'offset' has only one value, but a profile needs a range of them.")
-        return RadonData(values, axes, weights, layout.units_of(dataset, "offset"), offsets)
+        return RadonData(*common, layout.units_of(dataset, "offset"), offsets)
     vertices = layout.vectors(dataset, "vertex_position")
-    units = layout.units_of(dataset, "vertex_position")
-    angles = layout.opening_angles(dataset)
-    return ConeData(values, axes, weights, units, vertices, angles, layout.power(dataset))
+    units, k = layout.units_of(dataset, "vertex_position"), layout.power(dataset, kind == "cone")
+    if kind == "beam":
+        return BeamData(*common, units, vertices, k)
+    return ConeData(*common, units, vertices, k, layout.opening_angles(dataset))
 
 
 def _weights(dataset: xr.Dataset, name: str) -> Array | None:
@@ -98,7 +138,7 @@ def _weights(dataset: xr.Dataset, name: str) -> Array | None:
 
 
 def _image(dataset: xr.Dataset) -> Image:
-    dims = ("y", "x") if dataset["image"].ndim <= 2 else ("z", "y", "x")
+    dims = dimension_names(max(dataset["image"].ndim, 2))[::-1]
     values = layout.variable(dataset, "image", dims)
     attrs = {**dataset.attrs, **values.attrs}
     centers = [layout.coordinate(dataset, dim, (dim,)) for dim in dims[::-1]]
@@ -117,7 +157,7 @@ def _image(dataset: xr.Dataset) -> Image:
             values = values.isel({dim: slice(None, None, -1)})
         bounds.append((c.min() - step / 2, c.max() + step / 2))
     grid = Grid.of([len(c) for c in centers], bounds, len(dims))
-    return Image(values, grid, layout.units_of(dataset, "x"), attrs)
+    return Image(values, grid, layout.units_of(dataset, dims[-1]), attrs)
 
 
 def as_image(dataset: xr.Dataset) -> Image:

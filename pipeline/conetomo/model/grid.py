@@ -10,6 +10,8 @@ import numpy as np
 from conetomo.errors import InputError
 from conetomo.model.arrays import Array
 
+MOST_DIMENSIONS = 8
+
 Size = int | Sequence[int]
 Bounds = Sequence[float] | Sequence[Sequence[float]]
 
@@ -44,9 +46,13 @@ class Grid:
         return len(self.size)
 
     @property
+    def names(self) -> tuple[str, ...]:
+        return dimension_names(self.ndim)
+
+    @property
     def dims(self) -> tuple[str, ...]:
         """Dimension names in array order."""
-        return tuple("xyz"[: self.ndim][::-1])
+        return self.names[::-1]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,6 +70,11 @@ class Grid:
     def center(self) -> Array:
         return np.add(self.upper, self.lower) / 2
 
+    def bounds_text(self, digits: int = 6) -> str:
+        """As the option --bounds takes them."""
+        pairs = zip(self.lower, self.upper, strict=True)
+        return ",".join(f"{low:.{digits}g}:{high:.{digits}g}" for low, high in pairs)
+
     def centers(self) -> list[Array]:
         """Voxel centres along x, y, z."""
         return [
@@ -79,6 +90,11 @@ class Grid:
             tuple((self.lower + start * self.spacing).tolist()),
             tuple((self.lower + stop * self.spacing).tolist()),
         )
+
+
+def dimension_names(ndim: int) -> tuple[str, ...]:
+    """In the order of the components: x, y, z, or above three dimensions x0, x1, x2, ..."""
+    return tuple("xyz"[:ndim]) if ndim <= 3 else tuple(f"x{d}" for d in range(ndim))
 
 
 def _per_dimension(value: object, shape: tuple[int, ...]) -> Array | None:

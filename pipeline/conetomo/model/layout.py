@@ -8,6 +8,7 @@ import xarray as xr
 
 from conetomo.errors import InputError, suggestion
 from conetomo.model.arrays import Array
+from conetomo.model.grid import MOST_DIMENSIONS
 
 FORMAT = 1
 FORMAT_KEY = "conetomo_format"
@@ -15,14 +16,17 @@ FORMAT_KEY = "conetomo_format"
 # The dimensions of every variable that has fixed ones, in the order that conetomo writes.
 DIMS: dict[str, tuple[str, ...]] = {
     "cone": ("vertex", "axis", "angle"),
+    "beam": ("vertex", "direction"),
     "radon": ("axis", "offset"),
     "vertex_position": ("vertex", "component"),
     "axis_direction": ("axis", "component"),
     "axis_weight": ("axis",),
+    "ray_direction": ("direction", "component"),
+    "direction_weight": ("direction",),
     "angle": ("angle",),
     "offset": ("offset",),
 }
-KINDS = ("cone", "radon", "image")
+KINDS = ("cone", "beam", "radon", "image")
 
 
 def kind_of(dataset: xr.Dataset) -> str:
@@ -87,10 +91,10 @@ def coordinate(dataset: xr.Dataset, name: str, dims: tuple[str, ...] | None = No
 def vectors(dataset: xr.Dataset, name: str) -> Array:
     """Points or directions, with their components in x, y, z order."""
     values = coordinate(dataset, name)
-    if values.shape[1] not in (2, 3):
+    if not 2 <= values.shape[1] <= MOST_DIMENSIONS:
         raise InputError(
-            f"'{name}' has {values.shape[1]} components, but conetomo works in 2D and 3D: "
-            "'component' must have length 2 or 3."
+            f"'{name}' has {values.shape[1]} components, but conetomo works in 2 to "
+            f"{MOST_DIMENSIONS} dimensions."
         )
     return np.ascontiguousarray(values[:, component_order(dataset)])
 
@@ -139,7 +143,7 @@ def opening_angles(dataset: xr.Dataset) -> Array:
     return np.clip(radians, 0, np.pi)
 
 
-def power(dataset: xr.Dataset) -> int:
+def power(dataset: xr.Dataset, whole: bool) -> float:
     """The attribute k, the power of the distance in the weight."""
     if "k" not in dataset.attrs:
         raise InputError(
@@ -148,9 +152,12 @@ def power(dataset: xr.Dataset) -> int:
         )
     k: Any = dataset.attrs["k"]
     number = isinstance(k, int | float | np.integer | np.floating) and not isinstance(k, bool)
-    if not (number and k >= 0 and float(k).is_integer()):
-        raise InputError(f"The attribute 'k' is {k!r}, but it must be a whole number, 0 or more.")
-    return int(k)
+    if number and k >= 0 and float(k).is_integer():
+        return int(k)
+    if whole or not (number and -1 < k < np.inf):
+        need = "a whole number, 0 or more" if whole else "a number above −1"
+        raise InputError(f"The attribute 'k' is {k!r}, but it must be {need}.")
+    return float(k)
 
 
 def units_of(dataset: xr.Dataset, name: str) -> str | None:

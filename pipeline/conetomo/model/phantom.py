@@ -23,13 +23,13 @@ class Ellipsoid:
 
     def to_unit_ball(self) -> Array:
         """The matrix Q for which the body is |Q (x − center)| ≤ 1."""
-        turn = np.eye(3)
+        n = len(self.center)
+        turn = np.eye(max(n, 3))
         for (i, j), angle in zip([(1, 2), (2, 0), (0, 1)], np.radians(self.rotation), strict=True):
-            step = np.eye(3)
+            step = np.eye(len(turn))
             step[i, i] = step[j, j] = np.cos(angle)
             step[j, i], step[i, j] = np.sin(angle), -np.sin(angle)
             turn = step @ turn
-        n = len(self.center)
         return np.ascontiguousarray(turn[:n, :n].T / np.array(self.radii)[:, None])
 
 

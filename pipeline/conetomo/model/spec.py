@@ -5,62 +5,19 @@ from __future__ import annotations
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from conetomo.model import points
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.model.phantom import Body, Ellipsoid, Gaussian, shepp_logan
-from conetomo.model.tables import Count, Length, Seed, Table
+from conetomo.model.tables import Count, Length, Mesh, Point, PointList, Seed, Table, stack
+from conetomo.model.vertices import Vertices
 
-Point = Annotated[tuple[float, ...], Field(min_length=2, max_length=3)]
-PointList = Annotated[tuple[Point, ...], Field(min_length=1)]
 Degrees = Annotated[float, Field(ge=0, le=180)]
-Mesh = Literal["fibonacci", "latlong"]
 
 
-def _directions(ndim: int, count: int, mesh: Mesh, half: bool = False) -> Array:
-    if ndim == 2:
-        return points.circle(count, half)
-    return (points.fibonacci if mesh == "fibonacci" else points.latitude_longitude)(count, half)
-
-
-def _stack(rows: PointList, name: str) -> Array:
-    if len({len(row) for row in rows}) > 1:
-        raise ValueError(f"the {name} mix 2 and 3 components")
-    return np.array(rows, dtype=float)
-
-
-class RoundVertices(Table):
-    """Vertices round a centre. The radius of a square is half its side."""
-
-    shape: Literal["circle", "square", "sphere"]
-    count: Count
-    radius: Length = 1.0
-    center: Point | None = None
-    mesh: Mesh = "fibonacci"
-
-    def array(self) -> Array:
-        ndim = 3 if self.shape == "sphere" else 2
-        if self.center is not None and len(self.center) != ndim:
-            raise ValueError(f"the center of a {self.shape} of vertices has {ndim} components")
-        unit = (
-            points.square(self.count)
-            if self.shape == "square"
-            else _directions(ndim, self.count, self.mesh)
-        )
-        return self.radius * unit + np.array(self.center or 0.0)
-
-
-class GivenVertices(Table):
-    shape: Literal["points"]
-    positions: PointList
-
-    def array(self) -> Array:
-        return _stack(self.positions, "vertex positions")
-
-
-class Axes(Table):
+class Directions(Table):
     count: Count | None = None
     mesh: Mesh = "fibonacci"
     half: bool = False
@@ -75,8 +32,8 @@ class Axes(Table):
 
     def array(self, ndim: int) -> Array:
         if self.count is not None:
-            return _directions(ndim, self.count, self.mesh, self.half)
-        given = _stack(self.directions or (), "axis directions")
+            return points.sphere(ndim, self.count, self.half, self.mesh)
+        given = stack(self.directions or (), "directions")
         return given / np.linalg.norm(given, axis=1, keepdims=True)
 
 
@@ -188,7 +145,12 @@ class SheppLoganShape(Shape):
         return [*shepp_logan(self._center(ndim), self.radius, self.density, self.modified)]
 
 
-Vertices = Annotated[RoundVertices | GivenVertices, Field(discriminator="shape")]
+# One table of vertices, or a list of them.
+Pieces = Annotated[
+    tuple[Vertices, ...],
+    Field(min_length=1),
+    BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given]),
+]
 Noise = Annotated[GaussianNoise | PoissonNoise, Field(discriminator="kind")]
 AnyShape = Annotated[
     BallShape | EllipsoidShape | GaussianShape | SheppLoganShape, Field(discriminator="shape")
@@ -196,17 +158,19 @@ AnyShape = Annotated[
 
 _NEEDS = {
     "cone": {"k", "vertices", "axes", "angles"},
+    "beam": {"k", "vertices", "directions"},
     "radon": {"axes", "offsets"},
     "events": {"events", "camera"},
 }
 
 
 class Spec(Table):
-    transform: Literal["cone", "radon", "events"] = "cone"
-    k: Annotated[int, Field(ge=0)] | None = None
+    transform: Literal["cone", "beam", "radon", "events"] = "cone"
+    k: Annotated[float, Field(gt=-1, le=100)] | None = None
     units: str | None = None
-    vertices: Vertices | None = None
-    axes: Axes | None = None
+    vertices: Pieces | None = None
+    axes: Directions | None = None
+    directions: Directions | None = None
     angles: Angles | None = None
     offsets: Offsets | None = None
     noise: Noise | None = None
@@ -223,8 +187,13 @@ class Spec(Table):
                 raise ValueError(f"transform '{self.transform}' {verb} '{key}'")
         if self.events and self.noise:
             raise ValueError("events take no 'noise'; give the camera its resolutions")
-        if self.axes:
-            self.axes.array(self.ndim)
+        if self.transform == "cone" and not float(self.k or 0).is_integer():
+            raise ValueError(f"'k' is {self.k}, but for cone data it must be a whole number")
+        if self.ndim > 3 and any(s.shape not in ("ball", "gaussian") for s in self.phantom):
+            raise ValueError("above three dimensions the phantom takes only balls and Gaussians")
+        for table in (self.axes, self.directions):
+            if table:
+                table.array(self.ndim)
         self.bodies()
         return self
 
@@ -232,18 +201,25 @@ class Spec(Table):
     def ndim(self) -> int:
         """The dimension, on which every part of the spec that shows one must agree."""
         shown = {f"phantom {i}": len(s.center) for i, s in enumerate(self.phantom, 1) if s.center}
-        if self.vertices is not None:
-            shown["vertices"] = self.vertices.array().shape[1]
+        for i, piece in enumerate(self._pieces(), 1):
+            shown["vertices" + f" {i}" * (i > 1)] = piece.shape[1]
         if self.camera is not None:
             shown["camera"] = 3
-        if self.axes is not None and self.axes.directions is not None:
-            shown["axes"] = len(self.axes.directions[0])
+        for name, table in (("axes", self.axes), ("directions", self.directions)):
+            if table is not None and table.directions is not None:
+                shown[name] = len(table.directions[0])
         if not shown:
             raise ValueError("nothing shows the dimension: give the phantom a 'center'")
         if len(set(shown.values())) > 1:
             parts = ", ".join(f"{name} {ndim}D" for name, ndim in shown.items())
             raise ValueError(f"the dimensions disagree: {parts}")
         return next(iter(shown.values()))
+
+    def _pieces(self) -> list[Array]:
+        return [piece.array() for piece in self.vertices or ()]
+
+    def vertex_array(self) -> Array:
+        return np.concatenate(self._pieces())
 
     def bodies(self) -> tuple[Body, ...]:
         ndim = self.ndim

@@ -22,6 +22,8 @@ STAGES = (
     "read",
     "survey",
     "simulate",
+    "project",
+    "rings",
     "reduce",
     "smoothing",
     "filter",

@@ -61,7 +61,7 @@ def voxel_indices(grid: Grid) -> list[Any]:
     """Arguments for `blockwise` that give each block of an image its voxel indices."""
     pairs: list[Any] = []
     for dim, chunks in zip(grid.dims, image_chunks(grid), strict=True):
-        pairs += [small(np.arange(sum(chunks)), chunks), dim]
+        pairs += [small(np.arange(sum(chunks)), chunks), (dim,)]
     return pairs
 
 

@@ -6,26 +6,52 @@ from collections.abc import Iterator
 import dask.array as da
 import numpy as np
 
-from conetomo.errors import InputError
 from conetomo.kernels.inverse.angles import angle_weights, avoid_poles
 from conetomo.kernels.inverse.reduce import BRIDGE, sum_angles
 from conetomo.model.arrays import Array
-from conetomo.model.data import ConeData
+from conetomo.model.data import BeamData, ConeData, RadonData
+from conetomo.stages.beams import reduce_beams
 from conetomo.stages.blocks import CHUNK, lazy, small
-from conetomo.stages.samples import Samples, by_axes
-
-_MOST_K = 12
+from conetomo.stages.samples import Samples, by_axes, from_radon
 
 
-def reduce_angles(data: ConeData) -> Samples:
+def reduce(data: ConeData | BeamData | RadonData, axes: int | None) -> Samples:
+    """Any kind of data as samples of G. `axes` is how many to use for beam data."""
+    if isinstance(data, BeamData):
+        return reduce_beams(data, axes or data.axis_count)
+    return _reduce_cones(data) if isinstance(data, ConeData) else from_radon(data)
+
+
+def _reduce_cones(data: ConeData) -> Samples:
     """G(u, β) = ∫ C(u, β, ψ) h(−cos ψ) dψ."""
-    if data.k > _MOST_K:
-        raise InputError(
-            f"k = {data.k} needs {data.k + 1} derivatives of the data, which is more than double "
-            f"precision can give. The limit is k = {_MOST_K}."
+    k = data.whole_k
+    sums, missing = sum_over_angles(data, angle_weights(data.angles, k, data.ndim))
+    rows = by_axes(sums)
+    values = rows[:, :, 0]
+    if rows.shape[2] > 1:
+        values = da.blockwise(
+            _avoid_poles,
+            "av",
+            *(
+                rows,
+                "avr",
+                small(data.directions, rows.chunks[0]),
+                "ac",
+                small(data.vertices),
+                "vc",
+            ),
+            concatenate=True,
+            meta=np.empty((0, 0)),
+            m=k - data.ndim + 1,
         )
+    return Samples(
+        values, data.directions, data.vertices, k + 1, data.weights, missing, data.values.size
+    )
+
+
+def sum_over_angles(data: ConeData, weights: Array) -> tuple[da.Array, da.Array]:
+    """The sums (axis, vertex, row) for each row of weights, and the count of NaN."""
     cone = lazy(data.values)
-    weights = angle_weights(data.angles, data.k, data.ndim)
     sums, counts = [], []
     for taken, owned in _angle_groups(cone, data.angles, weights[0]):
         part = cone
@@ -47,19 +73,8 @@ def reduce_angles(data: ConeData) -> Samples:
         counts.append(
             pairs.map_blocks(operator.getitem, 1, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), int))
         )
-    rows = by_axes(sums[0] if len(sums) == 1 else da.stack(sums).sum(axis=0, split_every=2))
-    values = rows[:, :, 0]
-    if len(weights) > 1:
-        values = da.blockwise(
-            _avoid_poles,
-            "av",
-            *(rows, "avr", small(data.axes, rows.chunks[0]), "ac", small(data.vertices), "vc"),
-            concatenate=True,
-            meta=np.empty((0, 0)),
-            m=data.k - data.ndim + 1,
-        )
-    missing = da.stack(counts).sum()
-    return Samples(values, data.axes, data.vertices, data.k + 1, data.weights, missing, cone.size)
+    total = sums[0] if len(sums) == 1 else da.stack(sums).sum(axis=0, split_every=2)
+    return total, da.stack(counts).sum()
 
 
 def _reduce(

@@ -11,9 +11,10 @@ import numpy as np
 from conetomo.errors import InputError
 from conetomo.kernels.inverse.profiles import Sampling
 from conetomo.kernels.inverse.reduce import refuse_infinity
-from conetomo.kernels.inverse.sphere import sphere_area, voronoi_weights
+from conetomo.kernels.inverse.sphere import voronoi_weights
 from conetomo.model.arrays import Array
 from conetomo.model.data import RadonData
+from conetomo.model.points import sphere_area
 from conetomo.runtime.notices import warn
 from conetomo.runtime.resources import parallel_tasks
 from conetomo.stages.blocks import CHUNK, even_chunks, lazy, small
@@ -101,10 +102,20 @@ def from_radon(data: RadonData) -> Samples:
             "opposite by R(−β, −s) = R(β, s), or measure the offsets from the object's centre."
         )
     values = by_axes(lazy(data.values))
-    counts = values.map_blocks(_count_missing, chunks=(1, 1), meta=np.empty((0, 0), int))
     return Samples(
-        values, data.axes, data.offsets, data.ndim - 1, data.weights, counts.sum(), values.size
+        values,
+        data.directions,
+        data.offsets,
+        data.ndim - 1,
+        data.weights,
+        count_missing(values),
+        values.size,
     )
+
+
+def count_missing(values: da.Array) -> da.Array:
+    """The count of NaN in a matrix; infinity is refused."""
+    return values.map_blocks(_count_missing, chunks=(1, 1), meta=np.empty((0, 0), int)).sum()
 
 
 def _count_missing(block: Array) -> Array:
@@ -114,6 +125,10 @@ def _count_missing(block: Array) -> Array:
 
 def _usable(block: Array, sampling: Sampling) -> Array:
     return sampling.usable(block)
+
+
+def warn_missing(missing: int, total: int, more: str = "") -> None:
+    warn(f"{missing} of {total} samples are NaN, and were left out of the fit.{more}")
 
 
 def _weights(usable: Array, axes: Array, missing: Array, given: Array | None, total: int) -> Array:
@@ -129,8 +144,6 @@ def _weights(usable: Array, axes: Array, missing: Array, given: Array | None, to
         )
     if missing:
         dropped = np.count_nonzero(~usable)
-        warn(
-            f"{int(missing)} of {total} samples are NaN, and were left out of the fit."
-            + f" That leaves {dropped} of the {len(axes)} axes unusable." * bool(dropped)
-        )
+        more = f" That leaves {dropped} of the {len(axes)} axes unusable." if dropped else ""
+        warn_missing(int(missing), total, more)
     return weights * (sphere_area(axes.shape[1]) / weights.sum())

@@ -32,16 +32,22 @@ _SURVEYED = 2**25
 
 @dataclass(frozen=True)
 class _Transform:
-    """The exact values (vertex, axis, sample). Radon data has no k, and one nominal vertex."""
+    """The exact values (vertex, axis, sample).
 
+    Radon data has no k, and one nominal vertex. Beam data has its rays for axes, and one sample.
+    """
+
+    kind: str
     bodies: Sequence[Body]
-    k: int | None
+    k: float
     samples: Array
 
     def __call__(self, vertices: Array, axes: Array) -> Array:
-        if self.k is None:
+        if self.kind == "radon":
             return transforms.radon(self.bodies, axes, self.samples)[None]
-        return transforms.cone(self.bodies, self.k, vertices, axes, self.samples)
+        if self.kind == "beam":
+            return transforms.beam(self.bodies, self.k, vertices, axes)[:, :, None]
+        return transforms.cone(self.bodies, int(self.k), vertices, axes, self.samples)
 
 
 def simulate(spec: Spec, chunks: Mapping[str, int]) -> xr.Dataset:
@@ -58,21 +64,24 @@ def simulate(spec: Spec, chunks: Mapping[str, int]) -> xr.Dataset:
             attrs["angular_resolution"] = spec.camera.angular_resolution
         rows = _events(spec.bodies(), spec.camera, spec.events)
         return events_dataset(rows, spec.units or "mm", attrs).chunk(chunks)
-    assert spec.axes
-    axes, lengths = spec.axes.array(spec.ndim), layout.units_attribute(spec.units)
-    coords: dict[str, Any] = {"axis_direction": (layout.DIMS["axis_direction"], axes, {})}
-    if spec.vertices and spec.angles:
-        vertices, samples = spec.vertices.array(), spec.angles.array()
+    table, lengths = spec.axes or spec.directions, layout.units_attribute(spec.units)
+    assert table
+    axes, name = table.array(spec.ndim), "axis_direction" if spec.axes else "ray_direction"
+    coords: dict[str, Any] = {name: (layout.DIMS[name], axes)}
+    vertices, samples, k = np.zeros((1, spec.ndim)), np.zeros(1), spec.k or 0.0
+    if spec.vertices:
+        vertices, attrs["k"] = spec.vertex_array(), int(k) if k.is_integer() else k
         coords["vertex_position"] = (layout.DIMS["vertex_position"], vertices, lengths)
+    if spec.angles:
+        samples = spec.angles.array()
         coords["angle"] = (("angle",), samples, {"units": "rad"})
-        attrs["k"] = spec.k
-    else:
-        assert spec.offsets
-        vertices, samples = np.zeros((1, spec.ndim)), spec.offsets.array()
+    if spec.offsets:
+        samples = spec.offsets.array()
         coords["offset"] = (("offset",), samples, lengths)
-    values = _values(_Transform(spec.bodies(), spec.k, samples), vertices, axes, spec.noise, chunks)
-    data = xr.Variable(dims, values if len(dims) == 3 else values[0]).chunk(chunks)
-    return xr.Dataset({spec.transform: data}, coords, attrs)
+    exact = _Transform(spec.transform, spec.bodies(), k, samples)
+    values = _values(exact, vertices, axes, spec.noise, chunks)
+    values = values[0] if spec.offsets else values if spec.angles else values[:, :, 0]
+    return xr.Dataset({spec.transform: xr.Variable(dims, values).chunk(chunks)}, coords, attrs)
 
 
 def _events(bodies: Sequence[Body], camera: Camera, events: Events) -> da.Array:

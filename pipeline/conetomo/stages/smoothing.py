@@ -12,8 +12,10 @@ from conetomo.stages.blocks import small, whole
 from conetomo.stages.samples import Samples
 
 
-def choose_smoothing(samples: Samples, grid: Grid) -> da.Array:
-    """The length, in the data's unit, that is estimated to give the least error on this grid."""
+def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> da.Array:
+    """The given length, or else the one that is estimated to give the least error on this grid."""
+    if given is not None:
+        return da.asarray(np.array(given))
     region = float(grid.extent.max() / 2 / samples.radius)
     frequency = smoothing.frequencies(samples.sampling, len(samples.axes), region)
     # Radon data needs fewer: its errors are not magnified by further derivatives.

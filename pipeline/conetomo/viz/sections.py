@@ -22,12 +22,13 @@ def draw_sections(
     units: str | None,
     title: str,
     scale: str,
+    quantity: str = "density",
 ) -> Figure:
     """Draw sections through the voxel at `index` (x, y, z), and the lines through it.
 
     `truth` holds the phantom's lines, by dimension, or nothing.
     """
-    names = "xyz"[: grid.ndim]
+    names = grid.names
     centers = dict(zip(names, grid.centers(), strict=True))
     at = dict(zip(names, index, strict=True))
     labels = {name: f"{name} ({units})" if units else name for name in names}
@@ -62,7 +63,7 @@ def draw_sections(
         panel.set_ylabel(labels[plane[1]], parse_math=False)
         panel.set_title(place(plane), parse_math=False)
         lines[plane[0]], lines[plane[1]] = values[at[plane[1]], :], values[:, at[plane[0]]]
-    figure.colorbar(picture, ax=panels[: len(sections)], label="density")
+    figure.colorbar(picture, ax=panels[: len(sections)], label=quantity)
 
     rest = panels[len(sections) :]
     for panel, name in zip(rest, names, strict=False):
@@ -76,7 +77,7 @@ def draw_sections(
         panel.grid(alpha=0.3)
         if panel is not rest[0]:
             panel.sharey(rest[0])
-    rest[0].set_ylabel("density")
+    rest[0].set_ylabel(quantity)
     rest[0].autoscale()
     if truth:
         rest[0].legend()

@@ -1,11 +1,11 @@
-"""The cone and Radon transforms of a phantom, for one chunk."""
+"""The cone, beam and Radon transforms of a phantom, for one chunk."""
 
 from collections.abc import Callable, Iterator, Sequence
 from math import gamma
 
 import numpy as np
 
-from conetomo.kernels.forward import ellipsoid, rays, round_bodies
+from conetomo.kernels.forward import beams, ellipsoid, rays, round_bodies
 from conetomo.model.arrays import Array
 from conetomo.model.phantom import Body, Gaussian
 
@@ -35,6 +35,12 @@ def cone_sheets(
 def _adder(body: Body, k: int, axes: Array, angles: Array) -> Callable[[Array, Array], None]:
     """The function that adds this body's data to a sheet, given the vertex from its centre."""
     flat, density = axes.shape[1] == 2, float(body.density)
+    if axes.shape[1] > 3:
+
+        def add_round(out: Array, u: Array) -> None:
+            out += beams.round_cones(body, k, u, axes, angles)
+
+        return add_round
     if isinstance(body, Gaussian):
         add = rays.add_gaussian_2d if flat else round_bodies.add_gaussian_3d
         return lambda out, u: add(out, u, axes, angles, k, density, float(body.width))
@@ -56,6 +62,14 @@ def _adder(body: Body, k: int, axes: Array, angles: Array) -> Callable[[Array, A
             ellipsoid.add_ellipsoid(out, shape @ u, frames, angles, k, density, longest_arc)
 
     return add_solid
+
+
+def beam(bodies: Sequence[Body], k: float, vertices: Array, rays: Array) -> Array:
+    """D(vertex, ray)."""
+    out = np.empty((len(vertices), len(rays)), np.float32)
+    for i, vertex in enumerate(vertices):
+        out[i] = sum(beams.beam(body, k, vertex - body.center, rays) for body in bodies)
+    return out
 
 
 def radon(bodies: Sequence[Body], axes: Array, offsets: Array) -> Array:

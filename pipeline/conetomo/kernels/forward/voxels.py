@@ -11,6 +11,7 @@ from conetomo.kernels.jit import kernel
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 from conetomo.model.phantom import Body, Gaussian
+from conetomo.model.points import sphere
 
 # Each row of voxels is averaged over this many lines a side; along a line the mean is exact.
 _LINES = {2: 64, 3: 12}
@@ -30,6 +31,13 @@ def voxel_means(bodies: Sequence[Body], grid: Grid) -> Array:
             out += body.density * functools.reduce(np.multiply.outer, factors[::-1])
             continue
         n = grid.ndim
+        if n > 3:  # a ball, averaged over a few points in each voxel
+            shifts = sphere(n, 64) * np.sqrt(n / 12) * grid.spacing
+            for shift in shifts:
+                squares = [(x + d) ** 2 for x, d in zip(centers, shift, strict=True)]
+                inside = functools.reduce(np.add.outer, squares[::-1]) <= body.radii[0] ** 2
+                out += body.density / len(shifts) * inside
+            continue
         shape, spacing = np.zeros((3, 3)), np.zeros(3)
         shape[:n, :n], spacing[:n] = body.to_unit_ball(), grid.spacing
         x, y, z = [*centers, np.zeros(1)][:3]

@@ -11,6 +11,7 @@ cover one side of 90° only, h is therefore doubled on that side and zero on the
 from math import factorial
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from conetomo.errors import InputError
 from conetomo.model.arrays import Array
@@ -78,13 +79,13 @@ def _reaches(angles: Array, target: float) -> bool:
 def _refuse(angles: Array, need: str) -> InputError:
     return InputError(
         f"The {len(angles)} angles run from {np.degrees(angles[0]):.4g}° to "
-        f"{np.degrees(angles[-1]):.4g}°, but for this k method 'radon' needs {need}. "
+        f"{np.degrees(angles[-1]):.4g}°, but this inversion needs {need}. "
         "Check the 'units' attribute of 'angle', or supply the missing angles."
     )
 
 
 def _at_right_angle(angles: Array, derivative: int) -> Array:
-    """Weights for δ, which gives C(90°), and δ′, which gives −C′(90°)."""
+    """Weights for δ⁽ʲ⁾, which gives (−d/dt)ʲ (C / sin ψ) at t = −cos ψ = 0."""
     if len(angles) <= derivative or not _reaches(angles, _RIGHT):
         raise _refuse(angles, "angles next to 90°")
     weights = np.zeros(len(angles))
@@ -92,9 +93,23 @@ def _at_right_angle(angles: Array, derivative: int) -> Array:
     # magnifies noise, so it is kept for steps of over a degree.
     beyond = not angles[0] + 1e-6 < _RIGHT < angles[-1] - 1e-6
     coarse = np.ptp(angles[np.argsort(np.abs(angles - _RIGHT))[:2]]) > np.radians(1)
-    near, fit = _local_fit(angles, _RIGHT, np.array([_RIGHT]), 4 + derivative * (beyond and coarse))
-    weights[near] = -fit[1] if derivative else fit[0]
+    order = 4 + 2 * (derivative // 2) + derivative % 2 * int(beyond and coarse)
+    near, fit = _local_fit(angles, _RIGHT, np.array([_RIGHT]), order)
+    # ψ − 90° = asin t, and (asin t)ⁱ / √(1 − t²) is the derivative of (asin t)ⁱ⁺¹ / (i + 1).
+    arcsine = Polynomial([0, 1, 0, 1 / 6, 0, 3 / 40, 0, 5 / 112])
+    chain = [(arcsine ** (i + 1)).deriv(derivative + 1)(0) / (i + 1) for i in range(len(fit))]
+    weights[near] = (-1) ** derivative * (chain @ fit)
     return weights
+
+
+def total_weights(angles: Array, ndim: int) -> tuple[Array, bool]:
+    """Weights for ∫ C dψ, and whether the angles cover both sides of 90°; one side is doubled."""
+    distinct, which, repeats = np.unique(
+        np.round(angles, 9), return_inverse=True, return_counts=True
+    )
+    sides = _over_sides(distinct, 0, ndim)
+    weights = 2 * (sides * np.sign(sides.sum(axis=1, keepdims=True))).sum(axis=0)
+    return (weights / repeats)[which], len(sides) == 2
 
 
 def _over_sides(angles: Array, m: int, ndim: int) -> Array:

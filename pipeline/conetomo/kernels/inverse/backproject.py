@@ -11,6 +11,7 @@ import numpy as np
 from ducc0.nufft import nu2u
 from scipy import fft
 
+from conetomo.kernels.inverse import reference
 from conetomo.kernels.inverse.profiles import MARGIN
 from conetomo.kernels.jit import kernel
 from conetomo.model.arrays import Array
@@ -30,6 +31,8 @@ def backproject(
     The profiles are sampled at first + j × step, are zero beyond, and hold no frequency above
     `band`.
     """
+    if grid.ndim > 3:
+        return _above_three(profiles, axes, weights, first, step, grid)
     size = np.array(grid.size)
     # From here on, offsets are counted in samples.
     slopes = axes * (grid.spacing / step)
@@ -73,6 +76,19 @@ def backproject(
     out = np.empty(size[dims], np.complex64)
     nu2u(points=amplitudes, coord=points, forward=False, epsilon=_TOLERANCE, nthreads=1, out=out)
     return np.ascontiguousarray(out.real).reshape(grid.shape)
+
+
+def _above_three(
+    profiles: Array, axes: Array, weights: Array, first: float, step: float, grid: Grid
+) -> Array:
+    """The plain backprojector, on profiles that are fine enough for its linear interpolation."""
+    period, finer = 2 * profiles.shape[1], 16
+    image = np.zeros(grid.shape)
+    for rows in np.array_split(np.arange(len(axes)), len(axes) // 512 + 1):
+        fine = finer * fft.irfft(fft.rfft(profiles[rows], period), finer * period)
+        fine = np.ascontiguousarray(fine[:, : finer * profiles.shape[1]])
+        image += reference.backproject(fine, axes[rows], weights[rows], first, step / finer, grid)
+    return image.astype(np.float32)
 
 
 def _fast_lengths(longest: int) -> list[int]:

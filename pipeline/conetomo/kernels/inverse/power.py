@@ -52,7 +52,7 @@ def patches(axes: Array, count: int) -> list[Patch]:
     order = np.argsort(generic_height(axes))
     ranked = axes[order]
     # Golden-angle steps do not favour the directions in which vertices line up.
-    targets = points.fibonacci(count + 1, half=True)[1:, : axes.shape[1]]
+    targets = points.sphere(max(axes.shape[1], 3), count + 1, half=True)[1:, : axes.shape[1]]
     found: list[Patch] = []
     for seed in np.unique(np.abs(np.einsum("tc,ac->ta", targets, ranked)).round(12).argmax(axis=1)):
         cosine = np.einsum("ac,c->a", ranked, ranked[seed])

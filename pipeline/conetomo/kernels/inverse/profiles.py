@@ -6,6 +6,7 @@ Lengths here are scaled so that the offsets lie in [−1, 1]; frequencies are an
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,12 +93,13 @@ class Layout:
 
 
 def filtered(
-    offsets: Array, values: Array, axes: Array, spline: Spline, layout: Layout, scale: float
+    fit: Callable[[slice], Array], axes: Array, spline: Spline, layout: Layout, scale: float
 ) -> Array:
     """scale × the profiles (axis, offset) whose integral over the axes is the image.
 
     That is ½ (2π)¹⁻ⁿ (−1)^⌊(n−1)/2⌋ G⁽ᵏ⁺¹⁾, Hilbert-transformed for even n, and averaged over
-    the shadow of a voxel, so that the image holds voxel means.
+    the shadow of a voxel, so that the image holds voxel means. `fit` gives the coefficients of
+    G⁽ᵏ⁺¹⁾ on the knots of `spline`, for some of the axes.
     """
     n = axes.shape[1]
     length = layout.units * _UNIT
@@ -113,13 +115,11 @@ def filtered(
     if n % 2 == 0:
         gain *= _hilbert(knots)[:count]
 
-    out = np.empty((len(values), 2 * layout.half + 1), np.float32)
+    out = np.empty((len(axes), 2 * layout.half + 1), np.float32)
     batch = 512  # keeps the work in the processor's cache
-    for start in range(0, len(values), batch):
+    for start in range(0, len(axes), batch):
         rows = slice(start, start + batch)
-        places = offsets[rows] if len(offsets) > 1 else offsets
-        coefficients = spline.fit(places, values[rows, :, None])[0][:, :, 0]
-        spectra = fft.rfft(wrapped(coefficients, knots), axis=1)
+        spectra = fft.rfft(wrapped(fit(rows), knots), axis=1)
         shaped = np.zeros((len(spectra), layout.period // 2 + 1), np.complex64)
         _shape(spectra, gain, axes[rows] * layout.voxel * (np.pi / length), shaped)
         out[rows] = fft.irfft(shaped, layout.period, axis=1)[:, : out.shape[1]]

@@ -1,4 +1,4 @@
-"""The plain backprojector: slow, obvious, and what the fast one is tested against."""
+"""The plain backprojector: what the fast one is tested against, and the path above 3D."""
 
 import numpy as np
 

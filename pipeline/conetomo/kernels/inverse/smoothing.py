@@ -13,22 +13,23 @@ import numpy as np
 
 from conetomo.kernels.inverse.power import PERIOD, Power
 from conetomo.kernels.inverse.profiles import Sampling
-from conetomo.kernels.inverse.sphere import distinct_lines, sphere_area
+from conetomo.kernels.inverse.sphere import distinct_lines
 from conetomo.model.arrays import Array
+from conetomo.model.points import sphere_area
 
-# The part of a unit section in which a streak can start: a streak lies to both sides of its edge,
-# so on a line there is room for it later than the line's length suggests.
-_ROOM = {2: 1.4, 3: np.pi}
-# The mean section of the unit ball.
-_SECTION = {2: np.pi / 2, 3: 2 * np.pi / 3}
 # A patch's mean loses some of the signal, and some errors cancel between patches. This factor on
 # N makes up for both. The error is flat in it: see the survey in docs/accuracy.md.
 _DISCOUNT = 0.45
 
 
+def _section(ndim: int) -> float:
+    """The mean section of the unit ball."""
+    return sphere_area(ndim) / ndim / 2
+
+
 def _dilution(ndim: int, axes: float) -> float:
     """ρ / (ω r)ⁿ⁻¹ for that many equally weighted axes and a region of radius r."""
-    return 0.5 * (2 * np.pi) ** (1 - ndim) * _SECTION[ndim] * sphere_area(ndim) / axes
+    return 0.5 * (2 * np.pi) ** (1 - ndim) * _section(ndim) * sphere_area(ndim) / axes
 
 
 def frequencies(sampling: Sampling, axes: int, region: float) -> Array:
@@ -60,7 +61,9 @@ def best_length(
     # Streaks run in the planes that touch the object's edges, so the size of those sections counts.
     edges = np.maximum(0.9 - (power.spread / radius) ** 2, 0.15) ** ((n - 1) / 2)
     lines = 1 / np.sum(np.bincount(distinct_lines(axes)[1], share) ** 2)
-    crowding = _dilution(n, lines) * waves * edges * _ROOM[n] / _SECTION[n]
+    # The unit section; but a streak lies to both sides of its edge, so a line holds it only later.
+    room = 1.4 if n == 2 else sphere_area(n - 1) / (n - 1)
+    crowding = _dilution(n, lines) * waves * edges * room / _section(n)
     streaks = (1 + crowding**4) ** 0.25 - 1  # a rounded max(0, crowding − 1)
 
     gain = 1 / (1 + (frequency * lengths[:, None]) ** (2 * sampling.derivative + 2))

@@ -21,11 +21,16 @@ from conetomo.model.arrays import Array
 
 @dataclass(frozen=True)
 class Spline:
-    """The settings of a fit: `derivative` is q and `length` is L."""
+    """The settings of a fit: `derivative` is q and `length` is L.
+
+    With `spared` above 0, a fit gives a derivative that much lower, as a spline of degree
+    2 + spared.
+    """
 
     derivative: int
     length: float
     step: float
+    spared: int = 0
 
     @property
     def origin(self) -> int:
@@ -68,10 +73,11 @@ class Spline:
             _basis(self.derivative + 2),
             *_penalty(self.derivative),
             stiffness,
+            self.spared,
             out,
             misfit,
         )
-        out *= self.step**-self.derivative
+        out *= self.step ** (self.spared - self.derivative)
         return out, misfit
 
 
@@ -110,6 +116,7 @@ def _fit_all(
     band: Array,
     corner: Array,
     stiffness: float,
+    spared: int,
     out: Array,
     residuals: Array,
 ) -> None:
@@ -161,13 +168,13 @@ def _fit_all(
                 for p in range(width):
                     for c in range(columns):
                         residuals[axis, i, c] -= splines[p, i] * solution[cells[i] + p, c]
-        for done in range(1, width - 2):
+        for done in range(1, width - 2 - spared):
             for row in range(size - done):
                 for c in range(columns):
                     solution[row, c] = solution[row + 1, c] - solution[row, c]
-        for row in range(last - first + 3):
+        for row in range(last - first + 3 + spared):
             for c in range(columns):
-                out[axis, origin + first - 2 + row, c] = solution[row, c]
+                out[axis, origin + first - 2 - spared + row, c] = solution[row, c]
 
 
 @kernel

@@ -1,0 +1,96 @@
+"""Whether a geometry determines the image."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from conetomo.api.geometry import Geometry, geometry_of
+from conetomo.api.options import chosen_grid
+from conetomo.errors import DataWarning, InputError
+from conetomo.io.outputs import PathLike
+from conetomo.kernels.coverage import REGION, Coverage
+from conetomo.kernels.inverse.angles import angle_weights
+from conetomo.model.data import BeamData, ConeData, RadonData, Sampled, view
+from conetomo.model.grid import Bounds, Grid, Size
+
+
+def check(
+    source: Geometry,
+    *,
+    size: Size | None = None,
+    bounds: Bounds | None = None,
+    plot: PathLike | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Test Tuy's condition: does every plane through the region meet the set of vertices?
+
+    Only coordinates are read. The region is the ball, or ellipsoid, that reaches 0.95 of the way
+    from the grid's centre to its faces.
+
+    Args:
+        source: Cone, beam or Radon data, or a spec.
+        size: As for `reconstruct`; it sets only the picture's voxels.
+        bounds: As for `reconstruct`.
+        plot: A picture file, to show what share of the planes through each point is covered.
+        overwrite: Replace a file that is there already.
+
+    Returns:
+        `determined`, `planes_covered` (a share), `largest_gap` and `resolution` (lengths),
+        `largest_axis_gap_deg`, and where the test fails a `reason`.
+    """
+    data = view(geometry_of(source))
+    if not isinstance(data, Sampled):
+        raise InputError("Tuy's condition is for cone, beam and Radon data, not events or images.")
+    grid = chosen_grid(size, bounds, data.default_grid())
+    coverage = _coverage(data, grid)
+    reason = _reason(coverage)
+    if isinstance(data, ConeData) and not reason:
+        try:
+            angle_weights(data.angles, data.whole_k, data.ndim)
+        except InputError as error:
+            reason = str(error)
+    facts = {
+        "determined": not reason,
+        "bounds": grid.bounds_text(),
+        "planes_covered": coverage.share(),
+        "largest_gap": float(coverage.gaps().max()),
+        "largest_axis_gap_deg": float(np.degrees(coverage.axis_gap)),
+        "resolution": coverage.resolution(),
+        "units": data.units,
+        "reason": reason or None,
+    }
+    if plot is not None:
+        from conetomo.api.plotting import plot_coverage
+
+        plot_coverage(coverage, data.units, plot, overwrite)
+        facts["wrote"] = plot
+    return {name: fact for name, fact in facts.items() if fact is not None}
+
+
+def warn_if_undetermined(data: ConeData | BeamData | RadonData, grid: Grid) -> None:
+    if reason := _reason(_coverage(data, grid)):
+        warnings.warn(f"{reason} 'conetomo check' shows where.", DataWarning, stacklevel=3)
+
+
+def _coverage(data: ConeData | BeamData | RadonData, grid: Grid) -> Coverage:
+    places = data.offsets if isinstance(data, RadonData) else data.vertices
+    return Coverage.of(places, None if isinstance(data, BeamData) else data.directions, grid)
+
+
+def _reason(coverage: Coverage) -> str:
+    """Why the image is not determined, or nothing."""
+    if coverage.determined():
+        return ""
+    reason = (
+        f"The geometry fails Tuy's condition: only {np.floor(1000 * coverage.share()) / 10:g}% of "
+        "the planes through the region are covered, so the image is not determined."
+    )
+    if not coverage.aimed.all():
+        reason += f" Some directions are {np.degrees(coverage.axis_gap):.0f}° from any axis."
+    if share := coverage.largest_region() / REGION:
+        grid = coverage.grid
+        half = share * grid.extent / 2
+        inner = Grid(grid.size, tuple(grid.center - half), tuple(grid.center + half))
+        reason += f" An object inside the ellipsoid of --bounds={inner.bounds_text(3)} would be."
+    return reason

@@ -1,0 +1,95 @@
+"""From one kind of data to another."""
+
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from conetomo.api.checking import warn_if_undetermined
+from conetomo.api.options import axis_count, smoothing_length, whole_number
+from conetomo.errors import InputError
+from conetomo.io.reading import Source, as_dataset
+from conetomo.model import layout, points
+from conetomo.model.data import BeamData, ConeData, view
+from conetomo.stages.beams import beam_rows, rings, vertices_for_rings
+from conetomo.stages.filter import radon_of
+from conetomo.stages.reduce import reduce
+from conetomo.stages.smoothing import choose_smoothing
+
+
+def convert(
+    data: Source,
+    to: str,
+    *,
+    axes: int | None = None,
+    angles: int | None = None,
+    offsets: int | None = None,
+    smoothing: float | Literal["auto"] = "auto",
+) -> xr.Dataset:
+    """Lazily turn beam data into cone data, or either into Radon data. Store it with `save`.
+
+    Args:
+        data: A store's path, or a dataset.
+        to: "cone" or "radon".
+        axes: From beam data: how many axes, over half the sphere.
+        angles: To cone data: how many angles, at the midpoints of equal bins.
+        offsets: To Radon data: how many offsets, evenly over the reach of the vertices.
+        smoothing: To Radon data: as for `reconstruct`.
+    """
+    dataset = as_dataset(data)
+    found, length = view(dataset), smoothing_length(smoothing)
+    if isinstance(found, BeamData) and to == "cone":
+        if offsets is not None or length is not None:
+            raise InputError("--offsets and --smoothing are for --to radon. Leave them out.")
+        return _cones(found, axis_count(found, axes) or 0, angles)
+    if isinstance(found, BeamData | ConeData) and to == "radon":
+        if angles is not None:
+            raise InputError("--angles is for --to cone. Leave it out.")
+        return _radon(found, axis_count(found, axes), offsets, length)
+    raise InputError(
+        f"There is no conversion from {layout.kind_of(dataset)} data to '{to}'. Beam data goes to "
+        "'cone' or 'radon', and cone data to 'radon'."
+    )
+
+
+def _cones(data: BeamData, count: int, angles: int | None) -> xr.Dataset:
+    ray_step = (points.sphere_area(data.ndim) / len(data.directions)) ** (1 / (data.ndim - 1))
+    angles = whole_number("angles", angles, int(min(1.25 * np.pi / ray_step + 1, 720)), 10**5)
+    axes, middles = (
+        points.sphere(data.ndim, count, half=True),
+        (np.arange(angles) + 0.5) * np.pi / angles,
+    )
+    rows, weights, _ = beam_rows(data, vertices_for_rings(count, angles))
+    coords: dict[str, Any] = {
+        "vertex_position": (
+            layout.DIMS["vertex_position"],
+            data.vertices,
+            layout.units_attribute(data.units),
+        ),
+        "axis_direction": (layout.DIMS["axis_direction"], axes),
+        "angle": ("angle", middles, {"units": "rad"}),
+    }
+    values = rings(rows, data.directions, weights, axes, middles)
+    return xr.Dataset({"cone": (layout.DIMS["cone"], values)}, coords, {"k": data.k})
+
+
+def _radon(
+    data: BeamData | ConeData, axes: int | None, offsets: int | None, smoothing: float | None
+) -> xr.Dataset:
+    samples, grid = reduce(data, axes), data.default_grid()
+    warn_if_undetermined(data, grid)
+    reach = float(np.linalg.norm(data.vertices, axis=1).max())
+    count = whole_number("offsets", offsets, int(min(3 * reach / grid.spacing[0], 2**14)), 10**6)
+    wanted, lengths = (
+        reach * ((2 * np.arange(count) + 1) / count - 1),
+        layout.units_attribute(data.units),
+    )
+    length = choose_smoothing(samples, grid, smoothing)
+    coords: dict[str, Any] = {
+        "axis_direction": (layout.DIMS["axis_direction"], samples.axes),
+        "offset": ("offset", wanted, lengths),
+        "smoothing": ((), length, lengths),
+    }
+    if samples.given_weights is not None:
+        coords["axis_weight"] = ("axis", samples.given_weights)
+    return xr.Dataset({"radon": (layout.DIMS["radon"], radon_of(samples, length, wanted))}, coords)

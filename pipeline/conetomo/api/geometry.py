@@ -1,0 +1,22 @@
+"""The geometry of a store, or of a spec that has not been simulated."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from conetomo.io.reading import Source, as_dataset
+
+Geometry = Source | dict[str, Any]
+
+
+def geometry_of(source: Geometry) -> xr.Dataset:
+    """A dataset with that geometry, whose values need never be computed."""
+    if isinstance(source, dict) or (
+        isinstance(source, str | os.PathLike) and Path(source).is_file()
+    ):
+        from conetomo.api.simulation import simulate
+
+        return simulate(source)
+    return as_dataset(source)

@@ -1,0 +1,41 @@
+"""Checks and defaults of the options that several functions share."""
+
+import math
+
+import numpy as np
+
+from conetomo.errors import InputError
+from conetomo.model.data import BeamData, Sampled
+from conetomo.model.grid import Bounds, Grid, Size
+
+
+def chosen_grid(size: Size | None, bounds: Bounds | None, default: Grid) -> Grid:
+    edges = list(zip(default.lower, default.upper, strict=True)) if bounds is None else bounds
+    return Grid.of(default.size if size is None else size, edges, default.ndim)
+
+
+def whole_number(name: str, value: int | None, default: int, most: int) -> int:
+    if value is not None and not (isinstance(value, int | np.integer) and 1 <= value <= most):
+        raise InputError(f"{name} must be a whole number from 1 to {most}; got {value!r}.")
+    return default if value is None else int(value)
+
+
+def smoothing_length(smoothing: object) -> float | None:
+    if isinstance(smoothing, str) and smoothing == "auto":
+        return None
+    try:
+        length = float(np.asarray(smoothing))
+    except (TypeError, ValueError):
+        length = math.nan
+    if not 0 <= length < math.inf:
+        raise InputError(f"smoothing must be 'auto' or a length, 0 or more; got {smoothing!r}.")
+    return length
+
+
+def axis_count(data: Sampled, axes: int | None) -> int | None:
+    """How many axes beam data is reduced to. Other data has its own."""
+    if isinstance(data, BeamData):
+        return whole_number("axes", axes, data.axis_count, 10**7)
+    if axes is not None:
+        raise InputError("This data has its own axes; --axes is for beam data. Leave it out.")
+    return None

@@ -1,0 +1,73 @@
+"""The stages of method `local`: data → P(vertex) = ∫ D dσ → the image."""
+
+import dask.array as da
+import numpy as np
+
+from conetomo.errors import InputError
+from conetomo.kernels.inverse import riesz
+from conetomo.kernels.inverse.angles import total_weights
+from conetomo.kernels.inverse.sphere import ray_weights
+from conetomo.model.arrays import Array
+from conetomo.model.data import BeamData, ConeData
+from conetomo.model.grid import Grid
+from conetomo.stages.beams import beam_rows
+from conetomo.stages.blocks import block_of, small, voxel_indices, whole
+from conetomo.stages.reduce import sum_over_angles
+from conetomo.stages.samples import warn_missing
+
+
+def potential(data: ConeData | BeamData) -> tuple[da.Array, da.Array]:
+    """P at each vertex, and the count of NaN. Each axis gives it anew, so they are averaged."""
+    if isinstance(data, BeamData):
+        rows, weights, missing = beam_rows(data)
+        return (rows * weights).sum(axis=1), missing
+    rule, both_sides = total_weights(data.angles, data.ndim)
+    shares = np.ones(len(data.directions)) if data.weights is None else data.weights
+    if not both_sides:  # then each axis has half of the rays, and only all round do they even out
+        if np.linalg.norm(np.average(data.directions, axis=0, weights=shares)) > 0.1:
+            raise InputError(
+                "With angles on one side of 90°, method 'local' needs axes all over the sphere. "
+                "Use 'radon'."
+            )
+        shares = ray_weights(data.directions, data.weights)
+    sums, missing = sum_over_angles(data, rule[None])
+    sums = sums[:, :, 0]
+    column = small(shares, sums.chunks[0])[:, None]
+    measured = da.where(da.isnan(sums), 0, column).sum(axis=0)
+    return da.nansum(sums * column, axis=0) / da.where(measured > 0, measured, np.nan), missing
+
+
+def image_of_potential(
+    data: ConeData | BeamData, lattice: riesz.Lattice, grid: Grid, smoothing: float | None
+) -> tuple[da.Array, da.Array]:
+    """The image, block by block, and the smoothing length. One task holds the vertices' grid."""
+    values, missing = potential(data)
+    options = {"lattice": lattice, "alpha": data.whole_k + 1}
+    rough = whole("filter", _density, values, missing, total=data.values.size, **options)
+    if smoothing is None:
+        length = whole("smoothing", riesz.best_length, rough, **options)
+    else:
+        length = da.asarray(np.array(smoothing))
+    image = da.blockwise(
+        _block,
+        grid.dims,
+        *(whole("filter", riesz.smoothed, rough, length, **options), (), *voxel_indices(grid)),
+        meta=np.empty((0,) * grid.ndim, np.float32),
+        token="backproject",
+        known=lattice.grid,
+        grid=grid,
+    )
+    return image, length
+
+
+def _density(
+    values: Array, missing: Array, lattice: riesz.Lattice, alpha: int, total: int
+) -> Array:
+    found = riesz.density(values, lattice, alpha)
+    if missing:
+        warn_missing(int(missing), total)
+    return found
+
+
+def _block(values: Array, *indices: Array, known: Grid, grid: Grid) -> Array:
+    return riesz.voxel_means(values, known, block_of(grid, indices))

@@ -1,0 +1,73 @@
+"""Redraw every figure of the paper's experiments, and print their errors. Needs 3 GB of disk."""
+
+import argparse
+import tempfile
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+import conetomo
+
+HERE = Path(__file__).parent
+
+
+def experiment(spec: Path, folder: Path) -> float:
+    """Simulate, reconstruct on the paper's grid, and draw through the paper's point."""
+    flat = spec.stem.startswith("disks")
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        data = conetomo.save(conetomo.simulate(spec), Path(scratch, "data.zarr"))
+        image = conetomo.reconstruct(
+            data, size=256 if flat else 90, bounds=(-1, 1), output=Path(scratch, "image.zarr")
+        )
+        at = (0, 0.4) if flat else (0, 0, 0.25)
+        conetomo.plot(image, folder / f"{spec.stem}.png", at=at, spec=spec, overwrite=True)
+        return conetomo.compare(image, spec)["relative_l2_error"]
+
+
+def disks(shape: str, axes: int, smoothing: float) -> xr.DataArray:
+    spec = tomllib.loads((HERE / f"disks-{shape}.toml").read_text()) | {"axes": {"count": axes}}
+    data = conetomo.simulate(spec)
+    return conetomo.reconstruct(data, size=256, bounds=(-1, 1), smoothing=smoothing).compute()
+
+
+def diagonals(folder: Path, smoothing: float = 0.014) -> None:
+    """The paper says that the square's artefacts along the diagonals go with more axes."""
+    print("\n| vertices | axes | RMS on the diagonals | RMS elsewhere |\n| --- | --- | --- | --- |")
+    figure = Figure(figsize=(13, 7), layout="constrained")
+    cases = (("circle", 400), ("square", 400), ("square", 1600), ("square", 6400))
+    for (top, bottom), (shape, axes) in zip(figure.subplots(2, 4).T, cases, strict=True):
+        image = disks(shape, axes, smoothing)
+        x, y = np.meshgrid(image["x"], image["y"])
+        # Where the phantom is zero, and within the vertices.
+        empty = (np.hypot(x, y - 0.4) > 0.6) & (np.hypot(x, y) < 0.95)
+        along = np.abs(np.abs(x) - np.abs(y)) < 0.02
+        on, off = (np.sqrt(np.mean(image.values[empty & part] ** 2)) for part in (along, ~along))
+        print(f"| {shape} | {axes} | {on:.4f} | {off:.4f} |")
+        top.imshow(image, origin="lower", extent=(-1, 1, -1, 1), vmin=-0.1, vmax=0.1, cmap="RdBu_r")
+        top.set_title(f"{shape}, {axes} axes; colours within ±0.1", fontsize=10)
+        distance = np.hypot(image["x"], image["x"] - 0.4)
+        bottom.plot(image["x"], (distance < 0.25) - 0.5 * (distance < 0.5), "--", c="0.3", lw=1)
+        bottom.plot(image["x"], np.diagonal(image.values), c="C3", lw=1.2)
+        bottom.set(xlabel="x = y", ylim=(-0.65, 0.25))
+    figure.savefig(folder / "disks-diagonals.png", dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="where the figures go")
+    parser.add_argument("--only", default="*", help="a pattern for the specs' names: 'disks*'")
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    print("| experiment | error |\n| --- | --- |")
+    specs = sorted(HERE.glob(f"{arguments.only}.toml"), key=lambda spec: spec.stem)
+    for spec in specs:
+        print(f"| `{spec.stem}` | {experiment(spec, arguments.folder):.3f} |", flush=True)
+    if any(spec.stem == "disks-square" for spec in specs):
+        diagonals(arguments.folder)
+
+
+if __name__ == "__main__":
+    main()
