@@ -39,6 +39,11 @@ def cone_spec(ndim, k, vertices, axes, angles, phantom=None, **more):
     }
 
 
+def beam_spec(k, vertices, rays, phantom, **more):
+    counts = {"vertices": vertices, "directions": {"count": rays}}
+    return {"transform": "beam", "k": k, **counts, "phantom": phantom, **more}
+
+
 def simulated(spec):
     return conetomo.simulate(spec).compute()
 
@@ -65,6 +70,11 @@ def error(image, phantom, fine=3):
     middle = points.reshape(-1, image.ndim).mean(axis=0)
     inside = np.linalg.norm((points - middle) / (step * image.shape[::-1] / 2), axis=-1) <= 0.95
     return np.linalg.norm((image.values - truth)[inside]) / np.linalg.norm(truth[inside])
+
+
+def spec_error(spec, size, bounds=(-1, 1), **options):
+    image = conetomo.reconstruct(conetomo.simulate(spec), size=size, bounds=bounds, **options)
+    return error(image.compute(), spec["phantom"])
 
 
 def difference(a, b):

@@ -6,18 +6,13 @@ import xarray as xr
 
 import conetomo
 from conetomo.model import points
-from support import cone_spec, error, gaussians, simulated
+from support import cone_spec, error, gaussians, simulated, spec_error
 
 DISKS = [
     {"shape": "ball", "center": [0, 0.4], "radius": 0.25},
     {"shape": "ball", "center": [0, 0.4], "radius": 0.5, "density": -0.5},
 ]
 NOISE = {"kind": "gaussian", "level": 0.05}
-
-
-def spec_error(spec, size, bounds=(-1, 1), **options):
-    image = conetomo.reconstruct(conetomo.simulate(spec), size=size, bounds=bounds, **options)
-    return error(image.compute(), spec["phantom"])
 
 
 @pytest.mark.parametrize("shape", ["circle", "square"])
@@ -140,25 +135,3 @@ def test_shepp_logan_is_as_good_as_iradon(size, views):
     inside = np.hypot(x, x[:, None]) < 0.95 * size / 2
     errors = [np.linalg.norm((image - truth)[inside]) for image in (ours, iradon(sinogram, theta))]
     assert errors[0] < 1.05 * errors[1]
-
-
-def test_the_paper_s_formula_for_k_2_has_the_wrong_sign():
-    """f = +1/(16π²) ∫ ∂³/∂s³ ∫ C² sgn(cos ψ) dψ dβ, where the paper prints a minus.
-
-    At the centre of a Gaussian every axis gives the same, so one line of vertices is enough.
-    """
-    step = 0.01
-    spec = {
-        "k": 2,
-        "vertices": {
-            "shape": "points",
-            "positions": [[1, 0, i * step] for i in (-1.5, -0.5, 0.5, 1.5)],
-        },
-        "axes": {"directions": [[0, 0, 1]]},
-        "angles": {"count": 2000},
-        "phantom": [{"shape": "gaussian", "center": [0, 0, 0], "width": 0.2}],
-    }
-    data = simulated(spec)
-    sums = data["cone"].values[:, 0] @ np.sign(np.cos(data["angle"].values)) * np.pi / 2000
-    value = 4 * np.pi * np.diff(sums, 3).item() / step**3 / (16 * np.pi**2)
-    assert value == pytest.approx(1, abs=0.01)

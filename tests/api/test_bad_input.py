@@ -95,8 +95,10 @@ def radon(values, offsets):
 def test_bad_radon_data():
     with pytest.raises(InputError, match="through zero"):
         conetomo.reconstruct(radon(1.0, np.arange(20.0)))
+    with pytest.warns(conetomo.DataWarning, match="45° from any axis"):
+        image = conetomo.reconstruct(radon(np.inf, np.arange(20.0) - 10))
     with pytest.raises(InputError, match="infinity"):
-        conetomo.reconstruct(radon(np.inf, np.arange(20.0) - 10)).compute()
+        image.compute()
 
 
 def test_paths_that_are_no_stores(tmp_path):

@@ -28,7 +28,8 @@ def counted(data, reads, **chunks):
 
 def test_grid_and_record(flat):
     flat["vertex_position"].attrs["units"] = "cm"
-    image = conetomo.reconstruct(flat, size=(4, 2), bounds=[(-1, 1), (0, 3)], smoothing=0.1)
+    with pytest.warns(DataWarning, match="Tuy"):
+        image = conetomo.reconstruct(flat, size=(4, 2), bounds=[(-1, 1), (0, 3)], smoothing=0.1)
     assert image.dims == ("y", "x")
     assert image["x"].values.tolist() == [-0.75, -0.25, 0.25, 0.75]
     assert image["y"].values.tolist() == [0.75, 2.25]

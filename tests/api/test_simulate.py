@@ -86,3 +86,33 @@ def test_compare_measures_the_error_as_defined(solid):
     assert found["relative_l2_error"] == pytest.approx(
         error(image, gaussians(3, 0.15), 6), rel=2e-3
     )
+
+
+SURFACES = {
+    "cube": lambda u: np.abs(u).max(axis=1) - 2,
+    "cylinder": lambda u: np.hypot(u[:, 0], u[:, 1]) - 2,
+    "helix": lambda u: np.abs(u[:, 0] + 1j * u[:, 1] - 2 * np.exp(2j * np.pi * 4 * u[:, 2] / 6)),
+    "hemisphere": lambda u: np.linalg.norm(u, axis=1) - 2 + (u[:, 2] < 0),
+    "two-circles": lambda u: np.linalg.norm(u, axis=1) - 2 + np.abs(u[:, 0] * u[:, 2]),
+}
+
+
+@pytest.mark.parametrize("shape", SURFACES)
+def test_vertices_lie_on_their_shape(shape):
+    vertices = {"shape": shape, "count": 600, "radius": 2, "center": [1, 2, 3]}
+    found = conetomo.simulate(cone_spec(3, 0, 1, 1, 1) | {"vertices": vertices})["vertex_position"]
+    assert found.shape == (600, 3)
+    np.testing.assert_allclose(SURFACES[shape](found.values - [1, 2, 3]), 0, atol=1e-9)
+    np.testing.assert_allclose(found.mean("vertex"), [1, 2, 3 + (shape == "hemisphere")], atol=0.02)
+
+
+def test_panels_and_several_pieces():
+    pieces = [
+        {"shape": "panels", "faces": ["-z", "+y"], "count": 8, "radius": 5, "side": 4},
+        {"shape": "polygon", "corners": [[0, 0, 0], [3, 0, 0], [3, 4, 0]], "count": 12},
+    ]
+    found = conetomo.simulate(cone_spec(3, 0, 1, 1, 1) | {"vertices": pieces})[
+        "vertex_position"
+    ].values
+    assert found[[0, 3, 4, 7]].tolist() == [[-1, -1, -5], [1, 1, -5], [-1, 5, -1], [1, 5, 1]]
+    np.testing.assert_allclose(np.linalg.norm(np.diff(found[8:], axis=0), axis=1), 1)

@@ -132,3 +132,59 @@ def test_shepp_logan_is_the_one_of_scikit_image():
     ours = voxel_means(shepp_logan((0, 0), 1, 1, True), Grid.of(400, (-1, 1), 2))
     wrong = np.abs(ours - shepp_logan_phantom()[::-1]) > 0.05
     assert wrong.mean() < 0.03  # the pixels on edges; a mirror image differs in over 0.06
+
+
+@pytest.mark.parametrize(
+    ("center", "ray", "values"),
+    [
+        ([0, 0.4], [-0.8, 0.6], [0.82849261, 0.83913783, 0.86163231, 0.94348738]),
+        ([0, 0, 0.25], [-1, 0, 0], [0.8660254, 0.85900325, 0.8660254, 0.92015199]),
+    ],
+)
+def test_known_beam_values(center, ray, values):
+    for k, value in zip((0, 0.5, 1, 2), values, strict=True):
+        spec = {
+            "transform": "beam",
+            "k": k,
+            "vertices": {"shape": "points", "positions": [[1, 0, 0][: len(ray)]]},
+            "directions": {"directions": [ray]},
+            "phantom": [{"shape": "ball", "center": center, "radius": 0.5}],
+        }
+        assert simulated(spec)["beam"].item() == pytest.approx(value, rel=1e-6)
+
+
+@pytest.mark.parametrize("k", [-0.6, 0.5, 2, 2.5])
+@pytest.mark.parametrize("start", [0.0, 0.3, -0.1, 1.7])
+def test_beams_of_real_weight(k, start):
+    body, ray = BODIES["gaussian"], np.array([0.6, 0, 0.8])
+    vertex = body.center - start * ray + [0, 0.05, 0]
+    expected = quad(
+        lambda rho: 2 * np.exp(-((rho - start) ** 2 + 0.05**2) / 0.02),
+        0,
+        3,
+        weight="alg",
+        wvar=(k, 0),
+        limit=200,
+    )[0]
+    assert transforms.beam([body], k, vertex[None], ray[None]).item() == pytest.approx(
+        expected, rel=1e-5
+    )
+    solid = BODIES["ellipsoid"]
+    assert transforms.beam([solid], k, vertex[None], ray[None]).item() == pytest.approx(
+        -2 * beams(solid, k, vertex, ray[None]).item(), rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("n", [4, 5])
+def test_flat_cones_above_three_dimensions_are_hyperplanes(n):
+    center, axis = np.array([0.1, -0.2, 0.15, 0.05, 0.1])[:n], np.eye(n)[1]
+    vertices = center + np.array([[1.0, 0.1, 0, 0.3, 0], [0.1, -0.1, 0.1, 0, 0]])[:, :n]
+    # Sections at a distance of 0.1: a ball of one dimension less, and such a Gaussian.
+    unit_volume = 4 / 3 * np.pi if n == 4 else np.pi**2 / 2
+    sections = {
+        Ellipsoid(tuple(center), (0.4,) * n): unit_volume * 0.15 ** ((n - 1) / 2),
+        Gaussian(tuple(center), 0.2): (2 * np.pi * 0.04) ** ((n - 1) / 2) * np.exp(-0.125),
+    }
+    for body, expected in sections.items():
+        found = transforms.cone([body], n - 2, vertices, axis[None], np.array([np.pi / 2]))
+        np.testing.assert_allclose(found.ravel(), expected, rtol=2e-5)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial import SphericalVoronoi
 
-from conetomo.kernels.inverse.sphere import voronoi_weights
+from conetomo.kernels.inverse.sphere import ray_weights, voronoi_weights
 from conetomo.model import points
 
 SCATTERED = np.random.default_rng(0).normal(size=(2000, 3))
@@ -33,3 +33,22 @@ def test_arcs_in_the_plane():
     azimuth = np.radians([10, 220, 100])  # the lines at 10°, 40° and 100°
     weights = voronoi_weights(np.c_[np.cos(azimuth), np.sin(azimuth)])
     np.testing.assert_allclose(np.degrees(weights), [120, 90, 150])
+
+
+def test_ray_weights_tell_opposites_apart():
+    rays = SCATTERED[:300] / np.linalg.norm(SCATTERED[:300], axis=1, keepdims=True)
+    np.testing.assert_allclose(
+        ray_weights(rays, None), SphericalVoronoi(rays).calculate_areas(), 1e-7
+    )
+    azimuth = np.radians([10, 220, 100])
+    weights = ray_weights(np.c_[np.cos(azimuth), np.sin(azimuth)], None)
+    np.testing.assert_allclose(np.degrees(weights), [120, 135, 105])
+
+
+def test_weights_in_4d_integrate_over_crowded_axes():
+    even = points.sphere(4, 1500)
+    axes = np.concatenate(
+        [even[:500], even[np.abs(even[:, 0]) > 0.7] @ np.eye(4)[[0, 2, 3, 1]], even[500:]]
+    )
+    # ∫ x² over the 3-sphere is a quarter of its area, 2π².
+    assert voronoi_weights(axes) @ axes[:, 0] ** 2 == pytest.approx(np.pi**2 / 2, rel=0.01)

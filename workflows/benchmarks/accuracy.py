@@ -14,10 +14,6 @@ import conetomo
 
 Spec = dict[str, Any]
 
-DISKS = [
-    {"shape": "ball", "center": [0, 0.4], "radius": 0.25},
-    {"shape": "ball", "center": [0, 0.4], "radius": 0.5, "density": -0.5},
-]
 BALL = [{"shape": "ball", "center": [0, 0, 0.25], "radius": 0.5}]
 
 
@@ -29,18 +25,17 @@ def gaussian_pair(ndim: int) -> list[Spec]:
 
 
 def cones(
-    phantom: list[Spec], k: int, counts: tuple[int, ...], noise: float = 0, layout: str = ""
+    phantom: list[Spec],
+    k: int,
+    counts: tuple[int, ...],
+    noise: float = 0,
+    layout: str = "fibonacci",
 ) -> Spec:
-    """`layout` is "square" in 2D, or "latlong" in 3D; the default is a circle or a spiral."""
     flat = len(phantom[0]["center"]) == 2
-    mesh = {"mesh": layout} if layout and not flat else {}
+    mesh = {} if flat else {"mesh": layout}
     return {
         "k": k,
-        "vertices": {
-            "shape": (layout or "circle") if flat else "sphere",
-            "count": counts[0],
-            **mesh,
-        },
+        "vertices": {"shape": "circle" if flat else "sphere", "count": counts[0], **mesh},
         "axes": {"count": counts[1], **mesh},
         "angles": {"count": counts[2]},
         "noise": {"kind": "gaussian", "level": noise} if noise else None,
@@ -58,15 +53,16 @@ def _each(specs: list[Spec], size: int) -> str:
     return " / ".join(f"{error(spec, size):.3g}" for spec in specs)
 
 
-def paper(_: Path) -> Iterator[Row]:
+def ball(_: Path) -> Iterator[Row]:
+    """The paper's ball, where workflows/paper does not have it."""
+    counts = (1800, 1800, 200)
+    yield (
+        "3D ball, latitude-longitude, exact, k = 1",
+        _each([cones(BALL, 1, counts, 0, "latlong")], 90),
+    )
     for noise, label in ((0, "exact"), (0.05, "noisy")):
-        specs = [cones(DISKS, 1, (256, 400, 90), noise, shape) for shape in ("circle", "square")]
-        yield f"2D disks, k = 1, {label}, circle / square", _each(specs, 256)
-    for mesh, (noise, label) in itertools.product(
-        ("latlong", "fibonacci"), ((0, "exact"), (0.05, "noisy"))
-    ):
-        specs = [cones(BALL, k, (1800, 1800, 200), noise, mesh) for k in range(3)]
-        yield f"3D ball, {mesh}, {label}, k = 0 / 1 / 2", _each(specs, 90)
+        specs = [cones(BALL, k, counts, noise) for k in range(3)]
+        yield f"3D ball, Fibonacci, {label}, k = 0 / 1 / 2", _each(specs, 90)
 
 
 def gaussians(_: Path) -> Iterator[Row]:
@@ -166,5 +162,5 @@ def smoothing(_: Path) -> Iterator[Row]:
 if __name__ == "__main__":
     main(
         ("case", "error"),
-        {f.__name__: f for f in (paper, gaussians, other_methods, shepp_logan, smoothing)},
+        {f.__name__: f for f in (ball, gaussians, other_methods, shepp_logan, smoothing)},
     )

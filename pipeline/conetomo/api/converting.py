@@ -53,6 +53,8 @@ def convert(
 
 
 def _cones(data: BeamData, count: int, angles: int | None) -> xr.Dataset:
+    if not float(data.k).is_integer():
+        raise InputError(f"k is {data.k}, but for cone data it must be a whole number.")
     ray_step = (points.sphere_area(data.ndim) / len(data.directions)) ** (1 / (data.ndim - 1))
     angles = whole_number("angles", angles, int(min(1.25 * np.pi / ray_step + 1, 720)), 10**5)
     axes, middles = (

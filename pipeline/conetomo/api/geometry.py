@@ -12,11 +12,12 @@ Geometry = Source | dict[str, Any]
 
 
 def geometry_of(source: Geometry) -> xr.Dataset:
-    """A dataset with that geometry, whose values need never be computed."""
+    """A dataset with that geometry, whose values are not to be used."""
     if isinstance(source, dict) or (
         isinstance(source, str | os.PathLike) and Path(source).is_file()
     ):
-        from conetomo.api.simulation import simulate
+        from conetomo.io.specs import read_spec
+        from conetomo.stages.simulate import simulate
 
-        return simulate(source)
+        return simulate(read_spec(source), None)
     return as_dataset(source)

@@ -1,8 +1,12 @@
 """The one place that sets Numba's options."""
 
+import functools
+import os
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any, TypeVar, cast
 
+import locket
 import numba
 from numba.core import entrypoints
 
@@ -38,6 +42,18 @@ def finite(function: F) -> F:
 
 def _compile(function: F, **options: Any) -> F:
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS | options)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS | options)(function)
     except RuntimeError:  # neither the install nor the user's cache folder can be written
         return cast(F, numba.njit(**_OPTIONS | options)(function))
+    # Processes that fill a cold cache at once can give two signatures the same file.
+    cache = compiled._cache
+    for name in ("load_overload", "save_overload"):
+        setattr(cache, name, functools.partial(_locked, cache.cache_path, getattr(cache, name)))
+    return cast(F, compiled)
+
+
+def _locked(folder: str, action: Callable[..., Any], *arguments: Any) -> Any:
+    with ExitStack() as stack:
+        with suppress(OSError):  # some network file systems have no locks
+            stack.enter_context(locket.lock_file(os.path.join(folder, "kernels.lock")))
+        return action(*arguments)

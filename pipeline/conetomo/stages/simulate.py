@@ -50,10 +50,10 @@ class _Transform:
         return transforms.cone(self.bodies, int(self.k), vertices, axes, self.samples)
 
 
-def simulate(spec: Spec, chunks: Mapping[str, int]) -> xr.Dataset:
-    """The dataset that a spec describes."""
+def simulate(spec: Spec, chunks: Mapping[str, int] | None) -> xr.Dataset:
+    """The dataset that a spec describes. Without chunks it has only the geometry, and no graph."""
     dims = layout.DIMS.get(spec.transform, ("event",))
-    for dim, size in chunks.items():
+    for dim, size in (chunks or {}).items():
         if dim not in dims or not isinstance(size, int | np.integer) or size < 1:
             raise InputError(
                 f"chunks takes positive sizes for {', '.join(dims)}; got {dim}={size}."
@@ -63,7 +63,7 @@ def simulate(spec: Spec, chunks: Mapping[str, int]) -> xr.Dataset:
         if spec.camera.angular_resolution is not None:
             attrs["angular_resolution"] = spec.camera.angular_resolution
         rows = _events(spec.bodies(), spec.camera, spec.events)
-        return events_dataset(rows, spec.units or "mm", attrs).chunk(chunks)
+        return events_dataset(rows, spec.units or "mm", attrs).chunk(chunks or {})
     table, lengths = spec.axes or spec.directions, layout.units_attribute(spec.units)
     assert table
     axes, name = table.array(spec.ndim), "axis_direction" if spec.axes else "ray_direction"
@@ -79,7 +79,11 @@ def simulate(spec: Spec, chunks: Mapping[str, int]) -> xr.Dataset:
         samples = spec.offsets.array()
         coords["offset"] = (("offset",), samples, lengths)
     exact = _Transform(spec.transform, spec.bodies(), k, samples)
-    values = _values(exact, vertices, axes, spec.noise, chunks)
+    if chunks is None:
+        shape = (len(vertices), len(axes), len(samples))
+        values, chunks = da.full(shape, np.nan, chunks=-1, dtype=np.float32), {}
+    else:
+        values = _values(exact, vertices, axes, spec.noise, chunks)
     values = values[0] if spec.offsets else values if spec.angles else values[:, :, 0]
     return xr.Dataset({spec.transform: xr.Variable(dims, values).chunk(chunks)}, coords, attrs)
 

@@ -121,7 +121,7 @@ def _blend(
                 out[axis, knot] += share * value / half**q
                 total[knot] += share
         # Where only near-tangent crossings are left, the profile fades to zero.
-        floor = 1e-5 * total.max() + 1e-300
+        floor = 0.02 * np.median(total[total > 0]) + 1e-300 if total.any() else 1.0
         for knot in range(len(total)):
             out[axis, knot] *= total[knot] / (total[knot] ** 2 + floor**2 + 1e-300)
 
