@@ -1,14 +1,19 @@
 """Specs, and a measure of error that does not use the package's own."""
 
+import contextlib
+import io
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import conetomo
+from conetomo.cli.main import main
 
 COMMAND = str(Path(sys.executable).with_name("conetomo"))
 
@@ -86,3 +91,19 @@ def run(*arguments, **options):
     """Run the installed command."""
     command = [COMMAND, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
+
+
+def call(*arguments, cwd="."):
+    """The same within this process, which spares the imports."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch("sys.argv", ["conetomo", *map(str, arguments)]),
+        mock.patch("conetomo.cli.main._prepare_process"),
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        warnings.catch_warnings(),
+        pytest.raises(SystemExit) as stop,
+    ):
+        main()
+    return subprocess.CompletedProcess(arguments, stop.value.code, out.getvalue(), err.getvalue())

@@ -5,7 +5,7 @@ import pytest
 
 import conetomo
 from conetomo import DataWarning
-from support import beam_spec, cone_spec, gaussians, run
+from support import beam_spec, call, cone_spec, gaussians
 
 
 def geometry(ndim=3, **vertices):
@@ -79,7 +79,7 @@ def test_the_command(tmp_path):
     """  # 40 TB, were it simulated
     for shape, status in (("sphere", 0), ("hemisphere", 1)):
         (tmp_path / "spec.toml").write_text(text.replace("SHAPE", shape))
-        result = run(
+        result = call(
             "check", "spec.toml", "--json", "--plot", f"{shape}.png", "--size", 32, cwd=tmp_path
         )
         assert result.returncode == status, result.stderr

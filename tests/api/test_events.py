@@ -15,7 +15,7 @@ from conetomo.kernels.inverse.cones import Projector
 from conetomo.kernels.inverse.sensitivity import camera_sensitivity
 from conetomo.model.grid import Grid
 from conetomo.stages import events as stage
-from support import EVENT_FILES, difference, needs_event_files, run, simulated
+from support import EVENT_FILES, call, difference, needs_event_files, simulated
 
 CAMERA = {
     "scatterer": [
@@ -302,7 +302,7 @@ def test_the_example_on_a_cluster(tmp_path):
         ("simulate", spec, "events.zarr"),
         ("reconstruct", "events.zarr", "image.zarr", *grid, "--sensitivity", spec, "--workers", 2),
     ):
-        result = run(*arguments, cwd=tmp_path)
+        result = call(*arguments, cwd=tmp_path)
         assert result.returncode == 0, result.stderr
     options = {"size": (20, 20, 8), "bounds": [(-80, 80), (-80, 80), (-32, 32)], "iterations": 4}
     expected = conetomo.reconstruct(tmp_path / "events.zarr", sensitivity=spec, **options)
@@ -316,7 +316,7 @@ def test_the_example_on_a_cluster(tmp_path):
 
 @needs_event_files
 def test_six_sources_in_two_commands(tmp_path):
-    imported = run(
+    imported = call(
         "import", EVENT_FILES / "six-sources-140kev.dat", "e.zarr", "--energy", 140, cwd=tmp_path
     )
     assert "255 no valid angle" in imported.stdout
@@ -324,7 +324,7 @@ def test_six_sources_in_two_commands(tmp_path):
         23.96, abs=0.005
     )
     grid = ("--size", "50,50,1", "--bounds=-100:100,-100:100,-2:2", "--iterations", 20)
-    assert run("reconstruct", "e.zarr", "i.zarr", *grid, cwd=tmp_path).returncode == 0
+    assert call("reconstruct", "e.zarr", "i.zarr", *grid, cwd=tmp_path).returncode == 0
     image = conetomo.open(tmp_path / "i.zarr")["image"]
     ring = [57.2 * np.array([np.cos(a), np.sin(a), 0]) for a in np.arange(6) * np.pi / 3]
     totals, centroids = zip(*(near(image, point, 24) for point in ring), strict=True)

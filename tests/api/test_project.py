@@ -5,7 +5,7 @@ from scipy.sparse.linalg import lsqr
 
 import conetomo
 from conetomo.stages import blocks
-from support import beam_spec, cone_spec, density, difference, gaussians, run, simulated
+from support import beam_spec, call, cone_spec, density, difference, gaussians, simulated
 
 
 def picture(phantom, sizes, half=0.8):
@@ -94,9 +94,9 @@ def test_project_convert_and_reconstruct_as_commands(tmp_path):
     for arguments in (
         ("project", "image.zarr", "beams.zarr", "--like", "like.zarr"),
         ("convert", "beams.zarr", "cones.zarr", "--to", "cone", "--axes", 90, "--angles", 90),
-        ("convert", "cones.zarr", "radon.zarr", "--to", "radon", "--workers", 1),
+        ("convert", "cones.zarr", "radon.zarr", "--to", "radon"),
     ):
-        result = run(*arguments, cwd=tmp_path)
+        result = call(*arguments, cwd=tmp_path)
         assert result.returncode == 0, result.stderr
     again = conetomo.reconstruct(tmp_path / "radon.zarr", size=48, bounds=(-1, 1))
     assert difference(again, image) < 0.03

@@ -25,9 +25,9 @@ def spec_of(kind, k, vertices, phantom):
     ndim = len(phantom[0]["center"])
     if kind == "beam":
         return beam_spec(k, vertices, 400 if ndim == 2 else 2500, phantom)
-    return cone_spec(ndim, k, 1, 200 if ndim == 2 else 300, 90 if ndim == 2 else 37, phantom) | {
-        "vertices": vertices
-    }
+    return cone_spec(
+        ndim, k, 1, 200 if ndim == 2 else 300, 90 if ndim == 2 else 36 + k % 2, phantom
+    ) | {"vertices": vertices}
 
 
 @pytest.mark.parametrize("k", [0, 1, 2, 3])

@@ -1,4 +1,4 @@
-"""The installed command, as a user runs it."""
+"""The commands, as a user runs them."""
 
 import json
 import os
@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import conetomo
-from support import error, run
+from support import call, error, run
 
 SPEC = """
 k = 1
@@ -25,7 +25,7 @@ phantom = [{ shape = "gaussian", center = [2, -3], width = 1 }]
 
 
 def succeed(*arguments, **options):
-    result = run(*arguments, **options)
+    result = (run if "env" in options else call)(*arguments, **options)
     assert result.returncode == 0, result.stderr
     return result
 
@@ -68,7 +68,7 @@ def test_demo(tmp_path):
     paths = [Path(line.split(maxsplit=1)[1]) for line in lines[:-1]]
     assert sorted(paths) == sorted((tmp_path / "demo").iterdir())
     assert float(lines[-1].split()[-1]) < 0.15
-    assert run("demo", tmp_path / "demo").returncode == 2
+    assert call("demo", tmp_path / "demo").returncode == 2
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_demo(tmp_path):
     ],
 )
 def test_bad_input_exits_with_2_and_a_short_message(flat_store, arguments, message):
-    result = run("reconstruct", *arguments, cwd=flat_store.parent)
+    result = call("reconstruct", *arguments, cwd=flat_store.parent)
     assert (result.returncode, result.stdout) == (2, "")
     assert message in result.stderr
     assert "Traceback" not in result.stderr

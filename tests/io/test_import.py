@@ -7,7 +7,7 @@ import conetomo
 from conetomo import DataWarning, InputError
 from conetomo.api import importing
 from conetomo.io import tables
-from support import EVENT_FILES, needs_event_files, run
+from support import EVENT_FILES, call, needs_event_files
 
 NAMES = ["x1", "y1", "z1", "e1", "x2", "y2", "z2", "e2"]
 # A 511 keV photon that scatters by 90°, 60° and 120° keeps 1/2, 2/3 and 2/5 of its energy.
@@ -232,7 +232,7 @@ def test_unusable_files_say_why_and_leave_nothing(load, tmp_path, content, optio
 def test_the_command_on_a_cluster(tmp_path):
     (tmp_path / "a b.csv").write_text(table(header=["X", *NAMES[1:]]) + "1,2,3")
     (tmp_path / "b.tra").write_text(megalib())
-    result = run(
+    result = call(
         "import",
         "a b.csv",
         "b.tra",
@@ -254,7 +254,7 @@ def test_the_command_on_a_cluster(tmp_path):
 def test_a_forgotten_output_does_not_cost_the_last_file(tmp_path):
     for name in "ab":
         (tmp_path / name).write_text(table())
-    assert run("import", "a", "b", "--overwrite", cwd=tmp_path).returncode == 2
+    assert call("import", "a", "b", "--overwrite", cwd=tmp_path).returncode == 2
     assert (tmp_path / "b").read_text() == table()
 
 

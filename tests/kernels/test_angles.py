@@ -68,3 +68,8 @@ def test_short_runs_of_nan_are_bridged_and_long_ones_left_out():
     sums, missing = sum_angles(rows, MIDPOINTS, weights, np.ones(60, bool))
     assert missing == 16
     np.testing.assert_allclose(sums[0], [expected] * 3 + [np.nan], rtol=1e-4)
+
+
+def test_a_sample_at_the_right_angle_is_taken_as_it_is():
+    weights = angle_weights(np.linspace(0, np.pi, 19), 1, 3)[0]
+    np.testing.assert_allclose(weights, np.eye(19)[9], atol=1e-7)

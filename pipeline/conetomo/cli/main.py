@@ -14,18 +14,9 @@ from conetomo.errors import DataWarning, InputError
 
 
 def main() -> None:
-    # Dask is the only source of parallelism. BLAS reads these when it is loaded.
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
-    # The imports make a great many lasting objects, which the collector would scan in vain.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a unit such as µm, in an ASCII locale
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _prepare_process()
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", DataWarning)
-    # As for Ctrl-C, unwind: that stops the workers and removes the unfinished output.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     try:
         app(prog_name="conetomo")
     except InputError as error:
@@ -34,6 +25,19 @@ def main() -> None:
         if os.environ.get("CONETOMO_DEBUG"):
             raise
         _fail(_explain(error), 1)
+
+
+def _prepare_process() -> None:
+    # Dask is the only source of parallelism. BLAS reads these when it is loaded.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    # The imports make a great many lasting objects, which the collector would scan in vain.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a unit such as µm, in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # As for Ctrl-C, unwind: that stops the workers and removes the unfinished output.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
 
 
 def _explain(error: Exception) -> str:

@@ -72,7 +72,7 @@ def round_cones(body: Body, k: int, vertex: Array, axes: Array, angles: Array) -
     reach = math.sqrt(2 * NEGLIGIBLE) * body.width if isinstance(body, Gaussian) else body.radii[0]
     first = math.sqrt(distance**2 - reach**2) if distance > reach else -distance
     # Even steps in the root of the rise from `first` make D smooth at a ball's outline.
-    along = first + (distance - first) * np.linspace(0, 1, 8193) ** 2
+    along = first + (distance - first) * np.linspace(0, 1, 2**15) ** 2
     if isinstance(body, Gaussian):
         table = _gaussian(along, distance**2, body, k)
     else:
@@ -83,7 +83,7 @@ def round_cones(body: Body, k: int, vertex: Array, axes: Array, angles: Array) -
 
 
 # A rule on [0, 1] whose nodes crowd towards 1, where the arc ends with a square root.
-_x, _w = np.polynomial.legendre.leggauss(28)
+_x, _w = np.polynomial.legendre.leggauss(20)
 _NODES, _WEIGHTS = np.sin(np.pi / 4 * (_x + 1)), np.pi / 4 * np.cos(np.pi / 4 * (_x + 1)) * _w
 
 

@@ -165,7 +165,8 @@ def _local_fit(nodes: Array, center: float, points: Array, order: int) -> tuple[
     while True:
         reach = max(ranked[min(count, len(nodes)) - 1], 1e-6)
         near = np.flatnonzero(distance <= reach + 1e-7)
-        terms = min(order, len(near))
+        # Two nodes may tie for the last place; the first try still passes through them all.
+        terms = len(near) if count == order else min(order, len(near))
         basis = np.vander((nodes[near] - center) / reach, terms, increasing=True)
         fit = np.linalg.pinv(basis) / reach ** np.arange(terms)[:, None]
         gain = np.abs(np.vander(points - center, terms, increasing=True) @ fit).sum(axis=1).max()
