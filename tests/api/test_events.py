@@ -296,7 +296,9 @@ def test_info_and_plot_show_the_spectra(events):
 
 
 def test_the_example_on_a_cluster(tmp_path):
-    spec = Path(__file__).parents[2] / "workflows/examples/events.toml"
+    example = Path(__file__).parents[2] / "workflows/examples/events.toml"
+    spec = tmp_path / "spec.toml"
+    spec.write_text(example.read_text().replace("50000", "5000"))
     grid = ("--size", "20,20,8", "--bounds=-80:80,-80:80,-32:32", "--iterations", 4)
     for arguments in (
         ("simulate", spec, "events.zarr"),

@@ -7,7 +7,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import conetomo
-from support import cone_spec, difference, run, simulated
+from support import call, cone_spec, difference, run, simulated
 
 
 @pytest.fixture(scope="module")
@@ -33,10 +33,10 @@ def test_the_command_gives_the_same_image_and_one_warning(solid, tmp_path, runni
     assert stored.attrs["smoothing"] == expected["smoothing"].item()
 
 
-def test_bad_data_on_a_cluster_is_still_bad_input(flat, tmp_path):
+def test_bad_data_on_a_cluster_is_still_bad_input(flat, tmp_path, running):
     flat["cone"].values[5, 6, 7] = np.inf
     conetomo.save(flat, tmp_path / "in.zarr")
-    result = run("reconstruct", "in.zarr", "out.zarr", "--workers", 1, "-q", cwd=tmp_path)
+    result = call("reconstruct", "in.zarr", "out.zarr", "--scheduler", running, "-q", cwd=tmp_path)
     assert result.returncode == 2
     assert result.stderr.startswith("Error: The data contain infinity")
     assert [path.name for path in tmp_path.iterdir()] == ["in.zarr"]

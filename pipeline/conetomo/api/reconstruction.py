@@ -64,7 +64,7 @@ def reconstruct(
         method: "radon", "tuy" or "local" for cone and beam data; "radon" for Radon data; "mlem"
             or "backproject" for events.
         smoothing: A length in the data's unit, or "auto" to choose it from the data.
-        axes: How many axes to reduce beam data to; by default about as many as it has vertices.
+        axes: How many axes to reduce beam data to; the default follows its vertices.
         iterations: Of MLEM, in all; 20 by default.
         subsets: Ordered subsets in each iteration; 1 by default.
         angular_resolution: The cones' full width at half maximum, in degrees.

@@ -73,12 +73,9 @@ class ConeData(VertexData):
 class BeamData(VertexData):
     @property
     def axis_count(self) -> int:
-        """By default, about as many axes as vertices, and enough to keep streaks down."""
-        return int(
-            np.clip(
-                len(self.vertices), *{2: (400, 4000), 3: (1500, 8000)}.get(self.ndim, (4000, 8000))
-            )
-        )
+        """By default as many as the vertices can make use of, and enough to keep streaks down."""
+        limits = {2: (400, 4000), 3: (1200, 8000)}.get(self.ndim, (4000, 8000))
+        return int(np.clip(2 * len(self.vertices) // 3, *limits))
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,7 @@ def round_cones(body: Body, k: int, vertex: Array, axes: Array, angles: Array) -
 
 
 # A rule on [0, 1] whose nodes crowd towards 1, where the arc ends with a square root.
-_x, _w = np.polynomial.legendre.leggauss(20)
+_x, _w = np.polynomial.legendre.leggauss(32)
 _NODES, _WEIGHTS = np.sin(np.pi / 4 * (_x + 1)), np.pi / 4 * np.cos(np.pi / 4 * (_x + 1)) * _w
 
 

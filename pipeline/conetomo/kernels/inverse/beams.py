@@ -36,20 +36,15 @@ def kernel_table(weights: Array, k: int, ndim: int) -> Array:
             / (2 * np.prod(np.arange(1.0, m + 1)))
         )
     series = zonal_basis(angles, degree, ndim) @ (rule * np.sin(angles) ** (ndim - 2))
-    return (series * fading(degree)) @ zonal_basis(
-        np.linspace(0, np.pi, 16 * degree + 1), degree, ndim
-    )
+    series *= fading(degree)
+    steps = np.array_split(np.arccos(np.linspace(-1, 1, _TABLE + 1)), 16)
+    return np.concatenate([series @ zonal_basis(part, degree, ndim) for part in steps])
 
 
 def kernel_matrix(table: Array, axes: Array, directions: Array, weights: Array) -> Array:
     """weight × h(−σ·β), as (axis, direction)."""
-    from scipy.interpolate import CubicSpline
-
-    fine = CubicSpline(np.linspace(0, np.pi, len(table)), table)(
-        np.arccos(np.linspace(-1, 1, _TABLE + 1))
-    )
     cosines = axes.astype(np.float32) @ directions.T.astype(np.float32)
-    _look_up(cosines, np.append(fine, fine[-1]).astype(np.float32), weights.astype(np.float32))
+    _look_up(cosines, np.append(table, table[-1]).astype(np.float32), weights.astype(np.float32))
     return cosines
 
 
