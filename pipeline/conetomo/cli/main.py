@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import logging
 import os
 import signal
 import sys
@@ -36,6 +37,8 @@ def _prepare_process() -> None:
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a unit such as µm, in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
+    # A cluster's client logs a traceback for each wait that an interruption abandons.
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     # As for Ctrl-C, unwind: that stops the workers and removes the unfinished output.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
 
