@@ -38,3 +38,12 @@ def test_a_lost_chunk_reads_as_nan_and_zeros_as_zeros(flat, tmp_path):
     assert np.isnan(values[50:100]).all()
     assert not values[:50].any()
     assert not values[100:].any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_component_labels_are_stored_and_followed(flat, tmp_path):
+    swapped = flat.assign_coords(component=["x", "y"]).isel(component=[1, 0])
+    stored = conetomo.save(swapped, tmp_path / "s.zarr")
+    assert stored["component"].values.tolist() == ["y", "x"]
+    images = [conetomo.reconstruct(data, size=16).values for data in (stored, flat)]
+    np.testing.assert_allclose(*images, atol=1e-6)

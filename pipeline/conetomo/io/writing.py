@@ -71,6 +71,9 @@ def _create(dataset: xr.Dataset, arrays: dict[str, da.Array], store: Path) -> No
         encoding[name] = {"chunks": array.chunksize, "compressors": [_CODEC]}
         if array.dtype.kind == "f":
             encoding[name]["fill_value"] = np.nan
+    # Format 3 specifies strings of variable length only.
+    labels = {name: c.astype(object) for name, c in dataset.coords.items() if c.dtype.kind == "U"}
+    dataset = dataset.assign_coords(labels)
     dataset.to_zarr(store, zarr_format=3, compute=False, consolidated=False, encoding=encoding)
 
 
