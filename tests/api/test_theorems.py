@@ -180,3 +180,11 @@ def test_radon_data_from_cones_and_beams(kind, ndim, k):
             * np.exp(-(s**2) / 0.045)
         )
     assert difference(found["radon"], expected) < 0.02
+
+
+def test_conversion_to_cones_bridges_and_counts_missing_rays():
+    beams = simulated(beam_spec(1, CIRCLE | {"count": 9}, 400, gaussians(2, 0.15)))
+    expected = conetomo.convert(beams, "cone", axes=20)["cone"].values
+    beams["beam"].values[:, ::50] = np.nan
+    with pytest.warns(DataWarning, match="^72 of 3600"):
+        assert difference(conetomo.convert(beams, "cone", axes=20)["cone"].values, expected) < 2e-3

@@ -11,7 +11,7 @@ from conetomo.errors import InputError
 from conetomo.io.reading import Source, as_dataset
 from conetomo.model import layout, points
 from conetomo.model.data import BeamData, ConeData, view
-from conetomo.stages.beams import beam_rows, rings, vertices_for_rings
+from conetomo.stages.beams import beam_rows, reporting, rings, vertices_for_rings
 from conetomo.stages.filter import radon_of
 from conetomo.stages.reduce import reduce
 from conetomo.stages.smoothing import choose_smoothing
@@ -61,7 +61,8 @@ def _cones(data: BeamData, count: int, angles: int | None) -> xr.Dataset:
         points.sphere(data.ndim, count, half=True),
         (np.arange(angles) + 0.5) * np.pi / angles,
     )
-    rows, weights, _ = beam_rows(data, vertices_for_rings(count, angles))
+    rows, weights, missing = beam_rows(data, vertices_for_rings(count, angles))
+    weights = reporting(weights, missing, data.values.size)
     coords: dict[str, Any] = {
         "vertex_position": (
             layout.DIMS["vertex_position"],

@@ -11,7 +11,7 @@ from conetomo.model.arrays import Array
 from conetomo.model.data import BeamData
 from conetomo.runtime.resources import parallel_tasks
 from conetomo.stages.blocks import CHUNK, even_chunks, lazy, small, whole
-from conetomo.stages.samples import Samples, by_axes, count_missing
+from conetomo.stages.samples import Samples, by_axes, count_missing, warn_missing
 
 
 def beam_rows(data: BeamData, most: int | None = None) -> tuple[da.Array, da.Array, da.Array]:
@@ -62,6 +62,17 @@ def reduce_beams(data: BeamData, count: int) -> Samples:
 
 def _product(matrix: list[Array], rows: list[Array]) -> Array:
     return (matrix[0] @ rows[0].T).astype(float)
+
+
+def reporting(weights: da.Array, missing: da.Array, total: int) -> da.Array:
+    """The same weights, from a task that warns of the NaN among `total` samples."""
+    return da.blockwise(_report, "d", weights, "d", missing, (), meta=np.empty(0), total=total)
+
+
+def _report(weights: Array, missing: Array, total: int) -> Array:
+    if missing:
+        warn_missing(int(missing), total)
+    return weights
 
 
 def vertices_for_rings(axes: int, angles: int) -> int:
