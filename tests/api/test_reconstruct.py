@@ -7,6 +7,8 @@ import xarray as xr
 
 import conetomo
 from conetomo import DataWarning
+from conetomo.kernels.inverse.angles import angle_weights
+from conetomo.model.data import view
 from conetomo.stages import backproject, blocks, reduce
 from support import cone_spec, difference, error, gaussians, simulated
 
@@ -183,3 +185,16 @@ def test_radon_data_with_uneven_offsets_and_nan():
     data["radon"].values[::3, 5:9] = np.nan
     with pytest.warns(DataWarning, match="^120 of"):
         assert error(image_of(data, size=48), gaussians(2)) < 0.005
+
+
+def test_an_angle_that_only_the_second_sum_needs_is_read():
+    """Bins even in cos ψ get a second sum, in which 90° weighs although in G it does not."""
+    angles = np.degrees(np.arccos(np.arange(-30, 31) / 30.5))
+    data = simulated(cone_spec(2, 1, 128, 120, 1) | {"angles": {"values": angles.tolist()}})
+    weights = angle_weights(data["angle"].values, 1, 2)
+    weights[0, 30] = 0  # as it is, but for rounding
+    sums = [
+        reduce.sum_over_angles(view(form), weights)[0].compute()
+        for form in (data.chunk(angle=1), data)
+    ]
+    assert difference(*sums) < 1e-12

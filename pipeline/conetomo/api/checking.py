@@ -92,5 +92,5 @@ def _reason(coverage: Coverage) -> str:
         grid = coverage.grid
         half = share * grid.extent / 2
         inner = Grid(grid.size, tuple(grid.center - half), tuple(grid.center + half))
-        reason += f" An object inside the ellipsoid of --bounds={inner.bounds_text(3)} would be."
+        reason += f" It holds for an object within the region of --bounds={inner.bounds_text(3)}."
     return reason

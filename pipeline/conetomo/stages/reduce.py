@@ -53,7 +53,7 @@ def sum_over_angles(data: ConeData, weights: Array) -> tuple[da.Array, da.Array]
     """The sums (axis, vertex, row) for each row of weights, and the count of NaN."""
     cone = lazy(data.values)
     sums, counts = [], []
-    for taken, owned in _angle_groups(cone, data.angles, weights[0]):
+    for taken, owned in _angle_groups(cone, data.angles, np.abs(weights).sum(axis=0)):
         part = cone
         if len(taken) < cone.shape[2]:
             run = taken[-1] - taken[0] == len(taken) - 1
