@@ -57,10 +57,7 @@ def _cones(data: BeamData, count: int, angles: int | None) -> xr.Dataset:
         raise InputError(f"k is {data.k}, but for cone data it must be a whole number.")
     ray_step = (points.sphere_area(data.ndim) / len(data.directions)) ** (1 / (data.ndim - 1))
     angles = whole_number("angles", angles, int(min(1.25 * np.pi / ray_step + 1, 720)), 10**5)
-    axes, middles = (
-        points.sphere(data.ndim, count, half=True),
-        (np.arange(angles) + 0.5) * np.pi / angles,
-    )
+    axes, middles = points.sphere(data.ndim, count, half=True), points.midpoints(0, np.pi, angles)
     rows, weights, missing = beam_rows(data, vertices_for_rings(count, angles))
     weights = reporting(weights, missing, data.values.size)
     coords: dict[str, Any] = {
@@ -83,10 +80,7 @@ def _radon(
     warn_if_undetermined(data, grid)
     reach = float(np.linalg.norm(data.vertices, axis=1).max())
     count = whole_number("offsets", offsets, int(min(3 * reach / grid.spacing[0], 2**14)), 10**6)
-    wanted, lengths = (
-        reach * ((2 * np.arange(count) + 1) / count - 1),
-        layout.units_attribute(data.units),
-    )
+    wanted, lengths = points.midpoints(-reach, reach, count), layout.units_attribute(data.units)
     length = choose_smoothing(samples, grid, smoothing)
     coords: dict[str, Any] = {
         "axis_direction": (layout.DIMS["axis_direction"], samples.axes),

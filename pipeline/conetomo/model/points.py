@@ -9,6 +9,11 @@ from conetomo.errors import InputError
 from conetomo.model.arrays import Array
 
 
+def midpoints(low: float, high: float, count: int) -> Array:
+    """The middles of equal bins on a line."""
+    return low + (np.arange(count) + 0.5) * (high - low) / count
+
+
 def circle(count: int, half: bool = False) -> Array:
     """Evenly spaced points on the unit circle, or on its upper half, anticlockwise from +x."""
     azimuth = np.arange(count) * (np.pi if half else 2 * np.pi) / count

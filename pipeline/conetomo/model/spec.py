@@ -56,7 +56,7 @@ class Angles(Table):
         """In radians."""
         if self.count is None:
             return np.radians(self.values or ())
-        return np.radians(_midpoints(self.min, self.max, self.count))
+        return np.radians(points.midpoints(self.min, self.max, self.count))
 
 
 class Offsets(Table):
@@ -66,11 +66,7 @@ class Offsets(Table):
     radius: Length = 1.0
 
     def array(self) -> Array:
-        return _midpoints(-self.radius, self.radius, self.count)
-
-
-def _midpoints(low: float, high: float, count: int) -> Array:
-    return low + (np.arange(count) + 0.5) * (high - low) / count
+        return points.midpoints(-self.radius, self.radius, self.count)
 
 
 class GaussianNoise(Table):

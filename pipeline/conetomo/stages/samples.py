@@ -38,7 +38,7 @@ class Samples:
 
     def __post_init__(self) -> None:
         name = "vertices" if self.places.ndim == 2 else "offsets"
-        distinct, least = len(np.unique(self.places, axis=0)), self.derivative + 3
+        distinct, least = len(np.unique(self.places, axis=0)), self.sampling.least_samples
         if distinct < least:
             raise InputError(f"The data have {distinct} distinct {name}; the fit needs {least}.")
 

@@ -27,9 +27,7 @@ def angle_weights(angles: Array, k: int, ndim: int) -> Array:
     Where the angles thin out towards the poles, a second row gives ∫ C tᵐ / (2 m!) dψ, for
     `avoid_poles`.
     """
-    distinct, which, repeats = np.unique(
-        np.round(angles, 9), return_inverse=True, return_counts=True
-    )
+    distinct, which, repeats = _distinct(angles)
     m = k - ndim + 1
     if m < 0:
         weights = _at_right_angle(distinct, -m - 1)[None]
@@ -39,6 +37,11 @@ def angle_weights(angles: Array, k: int, ndim: int) -> Array:
         if len(sides) == 2 and _thin_at_poles(distinct):
             weights = np.stack([sides[1] + sides[0], sides[1] - sides[0]])
     return (weights / repeats)[:, which]
+
+
+def _distinct(angles: Array) -> tuple[Array, Array, Array]:
+    """The distinct angles in rising order, which of them each is, and how often each occurs."""
+    return np.unique(np.round(angles, 9), return_inverse=True, return_counts=True)
 
 
 def avoid_poles(sums: Array, offsets: Array, m: int) -> Array:
@@ -104,9 +107,7 @@ def _at_right_angle(angles: Array, derivative: int) -> Array:
 
 def total_weights(angles: Array, ndim: int) -> tuple[Array, bool]:
     """Weights for ∫ C dψ, and whether the angles cover both sides of 90°; one side is doubled."""
-    distinct, which, repeats = np.unique(
-        np.round(angles, 9), return_inverse=True, return_counts=True
-    )
+    distinct, which, repeats = _distinct(angles)
     sides = _over_sides(distinct, 0, ndim)
     weights = 2 * (sides * np.sign(sides.sum(axis=1, keepdims=True))).sum(axis=0)
     return (weights / repeats)[which], len(sides) == 2

@@ -4,6 +4,8 @@ h is limited to the band that the directions support, which makes sums of even i
 for smooth data.
 """
 
+from math import factorial
+
 import numpy as np
 
 from conetomo.kernels.directions import band_limit, fading, zonal_basis
@@ -27,13 +29,7 @@ def kernel_table(weights: Array, k: int, ndim: int) -> Array:
         angles = ((x + 1) / 2 + np.arange(2 * pieces)[:, None]).ravel() * np.pi / 2 / pieces
         t = -np.cos(angles)
         rule = (
-            np.tile(w, 2 * pieces)
-            * np.pi
-            / 4
-            / pieces
-            * t**m
-            * np.sign(t)
-            / (2 * np.prod(np.arange(1.0, m + 1)))
+            np.tile(w, 2 * pieces) * np.pi / (4 * pieces) * t**m * np.sign(t) / (2 * factorial(m))
         )
     series = zonal_basis(angles, degree, ndim) @ (rule * np.sin(angles) ** (ndim - 2))
     series *= fading(degree)
@@ -70,7 +66,7 @@ def filled(beams: Array, directions: Array) -> Array:
     from scipy.spatial import cKDTree
 
     refuse_infinity(beams)
-    count = min(2 * directions.shape[1] * (directions.shape[1] - 1) // 2 + 1, len(directions))
+    count = min(directions.shape[1] * (directions.shape[1] - 1) + 1, len(directions))
     neighbours = cKDTree(directions).query(directions, range(1, count + 1))[1]
     out = beams.copy()
     for row in np.flatnonzero(np.isnan(beams).any(axis=1)):
