@@ -8,6 +8,7 @@ from conetomo.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
     from conetomo.api.checking import check
+    from conetomo.api.clusters import cluster, report
     from conetomo.api.converting import convert
     from conetomo.api.demonstration import demo
     from conetomo.api.describing import info
@@ -17,12 +18,11 @@ if TYPE_CHECKING:
     from conetomo.api.reconstruction import reconstruct
     from conetomo.api.simulation import compare, simulate
     from conetomo.api.stores import open, save
-    from conetomo.runtime.cluster import cluster
 
 # Imported on first use, so that `conetomo --help` loads no numerical library.
 _HOMES = {
     "check": "api.checking",
-    "cluster": "runtime.cluster",
+    "cluster": "api.clusters",
     "compare": "api.simulation",
     "convert": "api.converting",
     "demo": "api.demonstration",
@@ -33,6 +33,7 @@ _HOMES = {
     "plot": "api.plotting",
     "project": "api.projecting",
     "reconstruct": "api.reconstruction",
+    "report": "api.clusters",
     "save": "api.stores",
     "simulate": "api.simulation",
 }
@@ -53,6 +54,7 @@ __all__ = [
     "plot",
     "project",
     "reconstruct",
+    "report",
     "save",
     "simulate",
 ]

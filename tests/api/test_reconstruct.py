@@ -9,7 +9,7 @@ import conetomo
 from conetomo import DataWarning
 from conetomo.kernels.inverse.angles import angle_weights
 from conetomo.model.data import view
-from conetomo.stages import backproject, blocks, reduce
+from conetomo.stages import backproject, blocks, sums
 from support import cone_spec, difference, error, gaussians, simulated
 
 
@@ -101,7 +101,7 @@ def test_chunking_and_order_do_not_matter(solid, chunks, monkeypatch):
     count = f"^{int(solid['cone'].isnull().sum())} of 1800000 samples are NaN"
     with pytest.warns(DataWarning, match=count):
         expected = image_of(solid)
-    monkeypatch.setattr(reduce, "CHUNK", 1)  # so that the angles are summed in several groups
+    monkeypatch.setattr(sums, "CHUNK", 1)  # so that the angles are summed in several groups
     shuffled = solid.isel({dim: random.permutation(solid.sizes[dim]) for dim in solid["cone"].dims})
     with pytest.warns(DataWarning, match=count):
         assert difference(image_of(shuffled.chunk(chunks)), expected) < 1e-5
@@ -193,8 +193,8 @@ def test_an_angle_that_only_the_second_sum_needs_is_read():
     data = simulated(cone_spec(2, 1, 128, 120, 1) | {"angles": {"values": angles.tolist()}})
     weights = angle_weights(data["angle"].values, 1, 2)
     weights[0, 30] = 0  # as it is, but for rounding
-    sums = [
-        reduce.sum_over_angles(view(form), weights)[0].compute()
+    found = [
+        sums.sum_over_angles(view(form), weights)[0].compute()
         for form in (data.chunk(angle=1), data)
     ]
-    assert difference(*sums) < 1e-12
+    assert difference(*found) < 1e-12

@@ -13,6 +13,16 @@ CONETOMO = str(Path(sys.executable).with_name("conetomo"))
 
 Row = Sequence[object]
 
+# The paper's 3D case, moved off the z axis so that its values do not repeat and compress.
+PAPER = """
+k = 2
+vertices = { shape = "sphere", count = 1800 }
+axes = { count = 1800 }
+angles = { count = 200 }
+phantom = [{ shape = "ball", center = [0.1, -0.15, 0.2], radius = 0.5 }]
+"""
+NOISE = 'noise = { kind = "gaussian", level = 0.05 }'
+
 
 def run(*command: object) -> None:
     subprocess.run([str(word) for word in command], check=True, stdout=subprocess.DEVNULL)

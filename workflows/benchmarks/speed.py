@@ -8,19 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from common import CONETOMO, Row, main, medians, python, run
+from common import CONETOMO, NOISE, PAPER, Row, main, medians, python, run
 
 import conetomo
-
-# The paper's 3D case, moved off the z axis so that its values do not repeat and compress.
-PAPER = """
-k = 2
-vertices = { shape = "sphere", count = 1800 }
-axes = { count = 1800 }
-angles = { count = 200 }
-phantom = [{ shape = "ball", center = [0.1, -0.15, 0.2], radius = 0.5 }]
-"""
-NOISE = 'noise = { kind = "gaussian", level = 0.05 }'
 
 
 def _simulate(scratch: Path, spec: str) -> None:

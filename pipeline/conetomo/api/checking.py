@@ -41,7 +41,9 @@ def check(
     """
     data = view(geometry_of(source))
     if not isinstance(data, Sampled):
-        raise InputError("Tuy's condition is for cone, beam and Radon data, not events or images.")
+        raise InputError(
+            "Tuy's condition is for cone, beam and Radon data, not events, profiles or images."
+        )
     grid = chosen_grid(size, bounds, data.default_grid())
     coverage = _coverage(data, grid)
     reason = _reason(coverage)

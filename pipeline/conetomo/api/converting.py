@@ -81,12 +81,12 @@ def _radon(
     reach = float(np.linalg.norm(data.vertices, axis=1).max())
     count = whole_number("offsets", offsets, int(min(3 * reach / grid.spacing[0], 2**14)), 10**6)
     wanted, lengths = points.midpoints(-reach, reach, count), layout.units_attribute(data.units)
-    length = choose_smoothing(samples, grid, smoothing)
+    smoothed = choose_smoothing(samples, grid, smoothing)
     coords: dict[str, Any] = {
         "axis_direction": (layout.DIMS["axis_direction"], samples.axes),
         "offset": ("offset", wanted, lengths),
-        "smoothing": ((), length, lengths),
+        "smoothing": ((), smoothed.length, lengths),
     }
     if samples.given_weights is not None:
         coords["axis_weight"] = ("axis", samples.given_weights)
-    return xr.Dataset({"radon": (layout.DIMS["radon"], radon_of(samples, length, wanted))}, coords)
+    return xr.Dataset({"radon": (layout.DIMS["radon"], radon_of(smoothed, wanted))}, coords)

@@ -6,8 +6,7 @@ from typing import Any
 from conetomo.api.plotting import plot
 from conetomo.api.reconstruction import reconstruct
 from conetomo.api.simulation import compare, simulate
-from conetomo.api.stores import save
-from conetomo.io.outputs import PathLike, check_output, replacing
+from conetomo.io.outputs import PathLike, check_file, check_store, replacing
 
 _SPEC = """\
 # Three balls inside a sphere of detectors. Edit this, and run: conetomo simulate spec.toml OUT.zarr
@@ -49,11 +48,11 @@ def demo(folder: PathLike, *, overwrite: bool = False, progress: bool = False) -
     }
     paths = {key: Path(folder) / name for key, name in names.items()}
     for path in paths.values():
-        check_output(path, overwrite, store=path.suffix == ".zarr")
-    with replacing(paths["spec"], overwrite, store=False) as file:
+        (check_store if path.suffix == ".zarr" else check_file)(path, overwrite)
+    with replacing(paths["spec"], overwrite) as file:
         file.write_text(_SPEC, encoding="utf-8")
-    data = save(simulate(paths["spec"]), paths["data"], overwrite=overwrite, progress=progress)
-    lazy_image = reconstruct(data, size=96, bounds=(-100, 100))
-    image = save(lazy_image, paths["image"], overwrite=overwrite, progress=progress)
+    how: dict[str, Any] = {"overwrite": overwrite, "progress": progress}
+    data = simulate(paths["spec"], output=paths["data"], **how)
+    image = reconstruct(data, size=96, bounds=(-100, 100), output=paths["image"], **how)
     plot(image, paths["picture"], at=(20, -8, 15), spec=paths["spec"], overwrite=overwrite)
     return {**paths, "relative_l2_error": compare(image, paths["spec"])["relative_l2_error"]}

@@ -12,6 +12,7 @@ from conetomo.model.column import VERTEX
 from conetomo.model.data import ConeData, Image, RadonData, VertexData, view
 from conetomo.model.events import EventData
 from conetomo.model.grid import Grid, dimension_names
+from conetomo.model.profiles import ProfileData
 from conetomo.stages.events import Survey, event_rows, histograms
 
 
@@ -27,6 +28,7 @@ def info(source: Source) -> dict[str, Any]:
         "sizes": dict(values.sizes),
         "values": f"{values.dtype}, {format_bytes(values.nbytes)}",
         "chunks": values.encoding.get("chunks"),
+        "shards": values.encoding.get("shards"),
         "units": found.units,
     }
     if isinstance(found, Image):
@@ -39,6 +41,8 @@ def info(source: Source) -> dict[str, Any]:
         if isinstance(found, ConeData):
             degrees = np.degrees(found.angles)
             facts["angles"] = f"{degrees.min():.4g}° to {degrees.max():.4g}°"
+        if isinstance(found, ProfileData):
+            facts |= found.made
         if isinstance(found, RadonData):
             facts["offsets"] = f"{found.offsets.min():.4g} to {found.offsets.max():.4g}"
         facts["default_grid"] = _options(found.default_grid())

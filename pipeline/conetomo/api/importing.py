@@ -16,9 +16,10 @@ import xarray as xr
 from conetomo.errors import DataWarning, InputError, suggestion
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.convert import FORMATS, convert, recognise
-from conetomo.io.outputs import PathLike, check_output
+from conetomo.io.outputs import check_store
+from conetomo.io.places import Local, PathLike
 from conetomo.io.reading import as_dataset
-from conetomo.io.writing import write
+from conetomo.io.runs import Output, write
 from conetomo.kernels.hits import Selection
 from conetomo.model.arrays import Array
 from conetomo.model.column import COLUMNS
@@ -73,15 +74,16 @@ def import_events(
         energy, _range(window, "--window", np.inf), _range(angles, "--angles", 180)
     )
     naming = Naming(columns or {}, length_unit, energy_unit, selection.needs_e2)
-    target = check_output(output, overwrite, inputs=paths)
+    target = check_store(output, overwrite, inputs=paths)
     formats = [format or recognise(path, naming) for path in paths]
 
     # How many events a file keeps is known only at its end, so each is first written by itself.
-    target.parent.mkdir(parents=True, exist_ok=True)
+    near = target.path if isinstance(target, Local) else Path("import").absolute()
+    near.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(
-        dir=target.parent, prefix=f".{target.name[:100]}.partial-"
+        dir=near.parent, prefix=f".{near.name[:100]}.partial-"
     ) as work:
-        os.chmod(work, target.parent.stat().st_mode)
+        os.chmod(work, near.parent.stat().st_mode)
         parts = [Path(work, str(number)) for number in range(len(paths))]
         jobs = [
             dask.delayed(convert, name="read", traverse=False)(
@@ -118,7 +120,7 @@ def import_events(
             work=work,
             ends=ends,
         )
-        write(events_dataset(rows, "mm", attrs), target, overwrite, progress)
+        write(events_dataset(rows, "mm", attrs), Output(target, overwrite, progress))
     return as_dataset(target)
 
 

@@ -1,156 +1,121 @@
-"""Reconstruction from events: the options, the sensitivity and the saved iterations."""
+"""Reconstruction from events: the options, the plan and the saved iterations."""
 
 import hashlib
-import os
+import math
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
+from conetomo.api.cameras import EventModel, event_model
+from conetomo.api.images import image_array
+from conetomo.api.options import chosen_grid, whole_number
 from conetomo.errors import DataWarning, InputError
-from conetomo.io.iterations import Iterations
-from conetomo.io.reading import Source, as_dataset
-from conetomo.io.specs import read_camera
-from conetomo.kernels.inverse.cones import MOST_K, Projector
-from conetomo.kernels.inverse.sensitivity import camera_sensitivity
+from conetomo.io import plans
+from conetomo.io.iterations import GROUP, Iterations
+from conetomo.io.places import Place
+from conetomo.io.reading import as_dataset
+from conetomo.io.runs import Output, running
 from conetomo.methods import listmode
-from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.camera import FWHM, Camera
-from conetomo.model.data import as_image
 from conetomo.model.events import EventData
-from conetomo.model.grid import Grid
-from conetomo.runtime.compute import counting
-from conetomo.stages.events import Survey
+from conetomo.model.grid import Bounds, Grid, Size
+from conetomo.runtime.compute import counting, timed
+from conetomo.runtime.resources import resources
+from conetomo.stages.blocks import image_chunk
+from conetomo.stages.events import Survey, event_rows
+from conetomo.stages.schedule import Cost
 
-Sensitivity = Source | dict[str, Any]
-
-ITERATIONS = 20
-# Full width at half maximum, in degrees: that of a good semiconductor camera.
-_RESOLUTION = 3.0
+_ITERATIONS = 20
+# The bytes that a task holds for each voxel: the image, its tiles, and partial sums.
+_VOXEL_BYTES = 64
 
 
 @dataclass(frozen=True)
-class EventModel:
-    """The events and what is assumed of the camera. `settings` is recorded in the image."""
+class Request:
+    """`cone_model` holds the options of `event_model`, and `origin` the input's attributes."""
 
-    rows: da.Array
-    survey: Survey
-    projector: Projector
-    sensitivity: Array
-    settings: dict[str, Any]
-
-
-def event_model(
-    data: EventData,
-    rows: da.Array,
-    survey: Survey,
-    grid: Grid,
-    angular_resolution: float | None,
-    k: int | None,
-    klein_nishina: bool | None,
-    sensitivity: Sensitivity | None,
-) -> EventModel:
-    """Fill in the defaults, and check the options."""
-    if survey.measured < data.count:
-        _warn(f"{data.count - survey.measured} of {data.count} events hold NaN, and were left out.")
-    values, kind, camera = _sensitivity(sensitivity, data, survey, grid)
-    # The inverse-square law belongs in the cones only if the sensitivity has it too.
-    k = (2 if kind == "uniform" else 0) if k is None else k
-    if k not in range(MOST_K + 1):
-        raise InputError(f"For events, k must be a whole number from 0 to {MOST_K}; got {k}.")
-    stated = (
-        angular_resolution,
-        camera and camera.angular_resolution,
-        data.attrs.get("angular_resolution"),
-    )
-    resolution = next((value for value in stated if value is not None), _RESOLUTION)
-    if not (isinstance(resolution, int | float | np.number) and 0 <= resolution <= 45):
-        raise InputError(
-            f"The angular resolution must be from 0 to 45 degrees; got {resolution!r}."
-        )
-    middle = (survey.low + survey.high)[column.VERTEX] / 2
-    distance = float(max(np.linalg.norm(grid.center - middle), grid.extent.max() / 2))
-    scatter = klein_nishina is not False
-    settings = {
-        "k": int(k),
-        "angular_resolution": float(resolution),
-        "klein_nishina": scatter,
-        "sensitivity": kind,
-    }
-    projector = Projector(grid, np.radians(float(resolution)) / FWHM, int(k), scatter, distance)
-    return EventModel(rows, survey, projector, values, settings)
+    data: EventData
+    method: str
+    iterations: int | None
+    subsets: int | None
+    cone_model: dict[str, Any]
+    origin: dict[str, Any]
+    resume: bool
+    overwrite: bool
+    progress: bool
 
 
-def _sensitivity(
-    source: Sensitivity | None, data: EventData, survey: Survey, grid: Grid
-) -> tuple[Array, str, Camera | None]:
-    if source is None or (isinstance(source, str) and source == "uniform"):
-        return np.ones(grid.shape), "uniform", None
-    camera = None
-    if isinstance(source, dict) or (
-        isinstance(source, str | os.PathLike) and not Path(source).is_dir()
-    ):
-        camera = read_camera(source)
-        low, high = np.radians(data.attrs.get("angle_range", (0, 180)))
-        values = camera_sensitivity(camera, survey.mean[column.ENERGY], (low, high), grid)
-    else:
-        values = _resampled(source, data, grid)
-    if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
-        raise InputError(
-            "The sensitivity must be finite, not negative, and not zero on all the grid."
-        )
-    return values, "image" if camera is None else "camera", camera
+def reconstruct(
+    asked: Request, size: Size | None, bounds: Bounds | None, output: Output | None
+) -> xr.DataArray | dict[str, Any]:
+    data, iterative = asked.data, asked.method == "mlem"
+    count = whole_number("iterations", asked.iterations, _ITERATIONS, 100_000) if iterative else 1
+    subsets = whole_number("subsets", asked.subsets, 1, max(data.count // 10, 1))
+    rows = event_rows(data)
+    with timed("survey"):
+        survey = Survey.of(rows)
+    grid = chosen_grid(size, bounds, survey.default_grid())
+    voxels, passes = math.prod(grid.size), count * subsets
+    advice = "Each task holds the whole image, so a smaller --size would help too."
+    cost = Cost("iterate" if iterative else "backproject", _VOXEL_BYTES * voxels, 0, advice)
+
+    def solved(saved_at: Place | None) -> tuple[xr.DataArray, Iterations | None]:
+        model = event_model(data, rows, survey, grid, **asked.cone_model)
+        saved, attrs = None, {"method": asked.method, **model.settings}
+        if iterative:
+            if saved_at:
+                settings = _settings(model, subsets)
+                saved = Iterations(saved_at, grid, settings, count, asked.resume, asked.overwrite)
+            image, run = _run_mlem(model, count, subsets, saved, asked.progress)
+            attrs |= run
+        else:
+            with timed("backproject"):
+                image = listmode.backproject(
+                    rows, model.projector, model.sensitivity, asked.progress
+                )
+        values = da.from_array(image, image_chunk(grid))
+        return image_array(values, grid, data.units, attrs | asked.origin), saved
+
+    if output is None:
+        if reason := plans.shortage(cost, resources()):
+            raise InputError(reason)
+        return solved(None)[0]
+    # The iterations are saved beside the output, and then copied into it.
+    reads, writes = sum(v.nbytes for v in data.variables), 2 * 4 * voxels * count * iterative
+    step = plans.Step(cost, 3 * passes * rows.npartitions, passes * reads, writes)
+    with running(output) as run:
+        plan = run.plan(_blank(grid), [step])
+        if output.dry_run:
+            return plan
+        run.check(plan)
+        image, saved = solved(run.site.target)
+        run.write(as_dataset(image), {GROUP: saved.store()} if saved else {})
+        if saved:
+            saved.remove()
+    return as_dataset(output.path)["image"]
 
 
-def _resampled(source: Source, data: EventData, grid: Grid) -> Array:
-    """An image's values at the grid's voxels, by linear interpolation."""
-    image = as_image(as_dataset(source))
-    theirs, slack = image.grid, 1e-3 * grid.spacing
-    if image.units and data.units and image.units != data.units:
-        raise InputError(
-            f"The sensitivity image is in {image.units}, but the events are in {data.units}."
-        )
-    first, last = grid.lower + grid.spacing / 2, grid.upper - grid.spacing / 2
-    if (
-        theirs.ndim != 3
-        or np.any(first + slack < theirs.lower)
-        or np.any(last - slack > theirs.upper)
-    ):
-        raise InputError(
-            f"The sensitivity image must be 3D and cover the grid, but it runs from {theirs.lower} "
-            f"to {theirs.upper}."
-        )
-    values = np.asarray(image.values.values, float)
-    for axis, known, wanted in zip((2, 1, 0), theirs.centers(), grid.centers(), strict=True):
-        at = np.interp(wanted, known, np.arange(len(known))).round(9)
-        low, high = (values.take(f(at).astype(int), axis) for f in (np.floor, np.ceil))
-        values = low + (high - low) * (at % 1).reshape((-1,) + (1,) * (2 - axis))
-    return values
+def _blank(grid: Grid) -> xr.Dataset:
+    values = da.empty(grid.shape, dtype=np.float32, chunks=image_chunk(grid))
+    return xr.Dataset({"image": (grid.dims, values)})
 
 
-def saved_iterations(
-    model: EventModel, subsets: int, output: Path, resume: bool, overwrite: bool
-) -> Iterations:
+def _settings(model: EventModel, subsets: int) -> dict[str, Any]:
     grid = model.projector.grid
-    settings = model.settings | {
+    return model.settings | {
         "events": str(model.survey.checksum),
         "size": list(grid.size),
         "bounds": [*grid.lower, *grid.upper],
         "subsets": subsets,
         "sensitivity": hashlib.sha256(model.sensitivity.astype(np.float32).tobytes()).hexdigest(),
     }
-    return Iterations(output, grid, settings, resume, overwrite)
 
 
-def run_backprojection(model: EventModel, progress: bool) -> Array:
-    return listmode.backproject(model.rows, model.projector, model.sensitivity, progress)
-
-
-def run_mlem(
+def _run_mlem(
     model: EventModel, iterations: int, subsets: int, saved: Iterations | None, progress: bool
 ) -> tuple[Array, dict[str, Any]]:
     """Iterate until there are that many in all. Returns the image and its attributes."""
@@ -168,7 +133,10 @@ def run_mlem(
             saved.append(image, records[-1])
     used, measured = records[-1]["hits"], model.survey.measured
     if used < measured / 2:
-        _warn(f"The cones of {measured - used} of {measured} events miss the grid. Check --bounds.")
+        astray = (
+            f"The cones of {measured - used} of {measured} events miss the grid. Check --bounds."
+        )
+        warnings.warn(astray, DataWarning, stacklevel=5)
     assert image is not None
     return image, {
         "iterations": iterations,
@@ -177,7 +145,3 @@ def run_mlem(
         "events_missing_the_grid": measured - used,
         "log_likelihood": [record["log_likelihood"] for record in records],
     }
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=4)

@@ -1,17 +1,38 @@
 """Checks and defaults of the options that several functions share."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from conetomo.errors import InputError
+from conetomo.io.outputs import check_store
+from conetomo.io.places import PathLike
+from conetomo.io.runs import Output
 from conetomo.model.data import BeamData, Sampled
 from conetomo.model.grid import Bounds, Grid, Size
+from conetomo.model.profiles import ProfileData
 
 
 def chosen_grid(size: Size | None, bounds: Bounds | None, default: Grid) -> Grid:
     edges = list(zip(default.lower, default.upper, strict=True)) if bounds is None else bounds
     return Grid.of(default.size if size is None else size, edges, default.ndim)
+
+
+def chosen_output(
+    path: PathLike | None,
+    overwrite: bool,
+    progress: bool,
+    shards: str | int | None,
+    dry_run: bool,
+    inputs: Iterable[PathLike],
+) -> Output | None:
+    if path is not None:
+        check_store(path, overwrite, inputs)
+        return Output(path, overwrite, progress, shards, dry_run)
+    if dry_run or shards is not None:
+        raise InputError(f"{'dry_run' if dry_run else 'shards'} needs an output. Give one.")
+    return None
 
 
 def whole_number(name: str, value: int | None, default: int, most: int) -> int:
@@ -32,7 +53,7 @@ def smoothing_length(smoothing: object) -> float | None:
     return length
 
 
-def axis_count(data: Sampled, axes: int | None) -> int | None:
+def axis_count(data: Sampled | ProfileData, axes: int | None) -> int | None:
     """How many axes beam data is reduced to. Other data has its own."""
     if isinstance(data, BeamData):
         return whole_number("axes", axes, data.axis_count, 10**7)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from conetomo.api.simulation import phantom_for
 from conetomo.errors import InputError
-from conetomo.io.outputs import PathLike, check_output, replacing
+from conetomo.io.outputs import PathLike, check_file, replacing
 from conetomo.io.reading import Source, as_dataset
 from conetomo.io.specs import SpecSource
 from conetomo.kernels.coverage import Coverage
@@ -87,7 +87,7 @@ def plot_coverage(coverage: Coverage, units: str | None, path: PathLike, overwri
 
 
 def _check_picture(path: PathLike, overwrite: bool) -> None:
-    check_output(path, overwrite, store=False)
+    check_file(path, overwrite)
     formats = FigureCanvasBase.get_supported_filetypes()
     if Path(path).suffix[1:].lower() not in formats:
         raise InputError(f"'{path}' must end in a picture format: {', '.join(formats)}.")
@@ -99,7 +99,7 @@ def _check_dimension(grid: Grid) -> None:
 
 
 def _write(figure: Figure, path: PathLike, overwrite: bool) -> None:
-    with replacing(path, overwrite, store=False) as file:
+    with replacing(path, overwrite) as file:
         figure.savefig(file, dpi=100)
 
 

@@ -1,32 +1,29 @@
 """From data to an image."""
 
 import os
+from dataclasses import replace
 from typing import Any, Literal
 
-import dask.array as da
 import xarray as xr
 
-from conetomo._version import __version__
-from conetomo.api.checking import warn_if_undetermined
-from conetomo.api.options import axis_count, chosen_grid, smoothing_length, whole_number
+from conetomo.api.options import axis_count, chosen_grid, chosen_output, smoothing_length
+from conetomo.api.sampled import Request
 from conetomo.errors import InputError, suggestion
-from conetomo.io import iterations as history
-from conetomo.io.outputs import PathLike, check_output
-from conetomo.io.reading import Source, as_dataset
-from conetomo.io.writing import write
-from conetomo.methods import local, radon, tuy
+from conetomo.io.outputs import check_store
+from conetomo.io.places import PathLike
+from conetomo.io.reading import Source, as_dataset, fingerprint
+from conetomo.io.runs import Output, running
 from conetomo.model import layout
-from conetomo.model.data import Image, VertexData, view
+from conetomo.model.data import Image, view
 from conetomo.model.events import EventData
 from conetomo.model.grid import Bounds, Size
-from conetomo.stages.blocks import image_chunks
-from conetomo.stages.events import Survey, event_rows
 
 _CONE_MODEL = ("angular_resolution", "k", "klein_nishina", "sensitivity")
+_THROUGH_G = ("smoothing", "axes", "keep_profiles")
 # The kinds of data that each method takes, and its own options. A kind's first is its default.
 _METHODS = {
-    "radon": (("cone", "beam", "radon"), ("smoothing", "axes")),
-    "tuy": (("cone", "beam"), ("smoothing", "axes")),
+    "radon": (("cone", "beam", "radon", "profile"), _THROUGH_G),
+    "tuy": (("cone", "beam"), _THROUGH_G),
     "local": (("cone", "beam"), ("smoothing",)),
     "mlem": (("events",), (*_CONE_MODEL, "iterations", "subsets", "resume")),
     "backproject": (("events",), _CONE_MODEL),
@@ -51,14 +48,17 @@ def reconstruct(
     overwrite: bool = False,
     resume: bool = False,
     progress: bool = False,
-) -> xr.DataArray:
+    keep_profiles: PathLike | None = None,
+    shards: str | int | None = None,
+    dry_run: bool = False,
+) -> Any:
     """Reconstruct an image.
 
-    The methods for sampled data are lazy unless `output` is given: only the coordinates are read
-    until the image is computed. The methods for events run at once.
+    The methods for sampled data are lazy unless they are to write a store: only the coordinates are
+    read until the image is computed. The methods for events run at once.
 
     Args:
-        data: A store's path, or a dataset backed by Dask or NumPy.
+        data: A store's path or URL, or a dataset backed by Dask or NumPy.
         size: Voxels along each dimension: one number, or one each in x, y, z order.
         bounds: The grid's outer edges: one (low, high), or one each in x, y, z order.
         method: "radon", "tuy" or "local" for cone and beam data; "radon" for Radon data; "mlem"
@@ -71,10 +71,14 @@ def reconstruct(
         k: The power of the distance in the cones' weight.
         klein_nishina: Whether to weight by the Klein-Nishina cross section; true by default.
         sensitivity: "uniform", a camera (a TOML file or a dict), or an image.
-        output: A store to write the image to. MLEM also saves each iteration there.
+        output: A store to write the image to, in bounded memory. If the run is stopped, the same
+            call goes on with it. MLEM also saves each iteration there.
         overwrite: Replace that store if it exists.
         resume: Go on from the last iteration that is saved in it.
         progress: Show progress bars on standard error.
+        keep_profiles: A store for the filtered profiles, which can then be given as `data`.
+        shards: Gather the output's chunks into files of up to this size, such as "1GB".
+        dry_run: Compute nothing, and return the plan as a dict.
 
     Returns:
         A Dask-backed image. From sampled data, the scalar coordinate `smoothing` is the length that
@@ -96,66 +100,61 @@ def reconstruct(
         "iterations": iterations,
         "subsets": subsets,
         "resume": resume or None,
+        "keep_profiles": keep_profiles,
     }
     method = _method(method, kind, given | cone_model)
+    if kind == "profile" and (used := [name for name, v in given.items() if v is not None]):
+        raise InputError(
+            f"These profiles are filtered already, and take no --{used[0].replace('_', '-')}."
+        )
     source = dataset.encoding.get("source")
-    if output is not None:
-        inputs = [path for path in (source, sensitivity) if isinstance(path, str | os.PathLike)]
-        output = check_output(output, overwrite or resume, inputs=inputs)
-    elif resume:
+    origin = {"input": str(source or "a dataset in memory"), "input_kind": kind}
+    inputs = [path for path in (source, sensitivity) if isinstance(path, str | os.PathLike)]
+    store = chosen_output(output, overwrite or resume, progress, shards, dry_run, inputs)
+    if resume and store is None:
         raise InputError("resume needs the output that holds the iterations.")
 
-    attrs: dict[str, Any] = {"method": method}
-    figures, saved = {}, None
     if isinstance(found, EventData):
         # Imported here, since its specs and kernels would slow the start of every other run.
         from conetomo.api import listmode
 
-        count = whole_number("iterations", iterations, listmode.ITERATIONS, 100_000)
-        subsets = whole_number("subsets", subsets, 1, max(found.count // 10, 1))
-        rows = event_rows(found)
-        survey = Survey.of(rows)
-        grid = chosen_grid(size, bounds, survey.default_grid())
-        model = listmode.event_model(found, rows, survey, grid, **cone_model)  # type: ignore[arg-type]
-        if method == "mlem":
-            if output is not None:
-                saved = listmode.saved_iterations(model, subsets, output, resume, overwrite)
-            image, run = listmode.run_mlem(model, count, subsets, saved, progress)
-        else:
-            image, run = listmode.run_backprojection(model, progress), {}
-        values = da.from_array(image, image_chunks(grid))
-        attrs |= model.settings | run
-    else:
-        grid = chosen_grid(size, bounds, found.default_grid())
-        axes = axis_count(found, axes)
-        if method == "local":
-            values, figures["smoothing"] = local.invert(found, grid, length)  # type: ignore[arg-type]
-        else:
-            invert = radon.invert if method == "radon" else tuy.invert
-            values, figures["smoothing"] = invert(found, grid, length, axes)
-            warn_if_undetermined(found, grid)
-            attrs |= {"axes": axes} if axes else {}
-        attrs["smoothing"] = "auto" if length is None else length
-        attrs["smoothing_mode"] = "auto" if length is None else "given"
-        attrs |= {"k": found.k} if isinstance(found, VertexData) else {}
+        asked = listmode.Request(
+            found, method, iterations, subsets, cone_model, origin, resume, overwrite, progress
+        )
+        return listmode.reconstruct(asked, size, bounds, store)
+    grid = chosen_grid(size, bounds, found.default_grid())
+    request = Request(found, grid, method, length, axis_count(found, axes), origin)
+    kept = None
+    if keep_profiles is not None:
+        check_store(keep_profiles, True, [*inputs, *([] if output is None else [output])])
+        kept = Output(keep_profiles, overwrite, progress)
+    return _sampled(request, dataset, store, kept)
 
-    lengths = layout.units_attribute(found.units)
-    coords: dict[str, Any] = {name: ((), figure, lengths) for name, figure in figures.items()}
-    coords |= {name: (name, x, lengths) for name, x in zip(grid.names, grid.centers(), strict=True)}
-    attrs |= {
-        "voxel_size": grid.spacing.tolist(),
-        "input": str(source or "a dataset in memory"),
-        "input_kind": kind,
-        "version": __version__,
-    }
-    result = xr.DataArray(values, coords, grid.dims, "image", attrs)
-    if output is None:
-        return result
-    groups = {history.GROUP: saved.store()} if saved else {}
-    write(as_dataset(result), output, overwrite or resume, progress and not saved, groups)
-    if saved:
-        saved.remove()
-    return as_dataset(output)["image"]
+
+def _sampled(
+    request: Request, dataset: xr.Dataset, store: Output | None, kept: Output | None
+) -> xr.DataArray | dict[str, Any]:
+    digest = fingerprint(dataset) if store or kept else None
+    settings = request.settings(digest)
+    if kept and store and not request.has_profiles(kept, digest):
+        # Whatever would refuse the image must do so now, and not once the profiles are made.
+        check_store(kept.path, kept.overwrite)
+        trial = replace(store, dry_run=True)
+        with running(trial, settings and settings | {"keep_profiles": True}) as run:
+            plan = run.write(as_dataset(request.image(warn=store.dry_run)))
+        if store.dry_run:
+            return plan
+        if not plan["fits"]:
+            raise InputError(plan["reason"])
+    if kept:
+        profiles = view(request.keep_profiles(kept, digest))
+        request = replace(request, data=profiles)  # type: ignore[arg-type]
+        settings = settings and settings | {"keep_profiles": True}
+    if store is None:
+        return request.image()
+    with running(store, settings) as run:
+        plan = run.write(as_dataset(request.image()))
+    return plan if store.dry_run else as_dataset(store.path)["image"]
 
 
 def _method(name: str | None, kind: str, options: dict[str, Any]) -> str:

@@ -1,15 +1,19 @@
 """Simulated data, and how far an image is from its phantom."""
 
 import functools
+import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
-import xarray as xr
 
+from conetomo.api.options import chosen_output
 from conetomo.errors import InputError
+from conetomo.io.places import PathLike
 from conetomo.io.reading import Source, as_dataset
+from conetomo.io.runs import running
 from conetomo.io.specs import SpecSource, read_spec
 from conetomo.model.data import Image, as_image
 from conetomo.model.phantom import Body
@@ -21,14 +25,35 @@ from conetomo.stages.blocks import lazy, small
 _WITHIN = 0.95
 
 
-def simulate(spec: SpecSource, *, chunks: Mapping[str, int] | None = None) -> xr.Dataset:
-    """The lazy dataset that a spec describes. Store it with `save`.
+def simulate(
+    spec: SpecSource,
+    *,
+    chunks: Mapping[str, int] | None = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    shards: str | int | None = None,
+    dry_run: bool = False,
+) -> Any:
+    """The dataset that a spec describes. It is lazy unless `output` is given.
 
     Args:
         spec: A TOML file, or a mapping with the same keys.
         chunks: Chunk sizes by dimension. The values, noise included, do not depend on them.
+        output: A store to write it to. If the run is stopped, the same call goes on with it.
+        overwrite: Replace that store if it exists.
+        progress: Show progress bars on standard error.
+        shards: Gather the chunks into files of up to this size, such as "1GB".
+        dry_run: Compute nothing, and return the plan as a dict.
     """
-    return stage.simulate(read_spec(spec), chunks or {})
+    checked, inputs = read_spec(spec), [] if isinstance(spec, Mapping) else [spec]
+    store = chosen_output(output, overwrite, progress, shards, dry_run, inputs)
+    if store is None:
+        return stage.simulate(checked, chunks or {})
+    digest = hashlib.sha256(checked.model_dump_json().encode()).hexdigest()
+    with running(store, {"spec": digest, "chunks": repr(sorted((chunks or {}).items()))}) as run:
+        plan = run.write(stage.simulate(checked, chunks or {}))
+    return plan if dry_run else as_dataset(store.path)
 
 
 def compare(image: Source, spec: SpecSource, *, progress: bool = False) -> dict[str, float]:

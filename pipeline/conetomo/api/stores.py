@@ -4,7 +4,7 @@ import xarray as xr
 
 from conetomo.io.outputs import PathLike
 from conetomo.io.reading import Source, as_dataset
-from conetomo.io.writing import write
+from conetomo.io.runs import Output, write
 from conetomo.model.data import view
 from conetomo.stages.blocks import lazy
 
@@ -17,19 +17,28 @@ def open(path: PathLike) -> xr.Dataset:
 
 
 def save(
-    result: Source, path: PathLike, *, overwrite: bool = False, progress: bool = False
+    result: Source,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+    shards: str | int | None = None,
 ) -> xr.Dataset:
     """Compute data or an image straight into a Zarr store, and return that store, opened.
 
+    This is one graph, and if it is stopped it starts again. For a large job give `simulate` or
+    `reconstruct` an `output`, which works in bounded memory and can be continued.
+
     Args:
         result: What `simulate` or `reconstruct` gave, or any dataset in their layout.
-        path: The store. It appears only once it is complete.
+        path: The store's path or URL.
         overwrite: Replace a store that is there already.
         progress: Show progress bars on standard error.
+        shards: Gather the chunks into files of up to this size, such as "1GB".
     """
     dataset = as_dataset(result).copy()
     view(dataset)
     for name in dataset.data_vars:
         dataset.variables[name].data = lazy(dataset.variables[name])
-    write(dataset, path, overwrite, progress)
+    write(dataset, Output(path, overwrite, progress, shards))
     return as_dataset(path)

@@ -1,6 +1,7 @@
 """The entry point: turns errors and warnings into short messages and exit statuses."""
 
 import atexit
+import errno
 import gc
 import io
 import logging
@@ -18,6 +19,9 @@ def main() -> None:
     _prepare_process()
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", DataWarning)
+    news = logging.getLogger("conetomo")
+    news.handlers, news.propagate = [logging.StreamHandler()], False
+    news.setLevel(logging.INFO)
     try:
         app(prog_name="conetomo")
     except InputError as error:
@@ -39,17 +43,21 @@ def _prepare_process() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # A cluster's client logs a traceback for each wait that an interruption abandons.
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
-    # As for Ctrl-C, unwind: that stops the workers and removes the unfinished output.
+    # As for Ctrl-C, unwind: that stops the workers and frees the output's lock.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
 
 
 def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return f"Out of memory. {error} Use a smaller grid, smaller chunks or fewer workers."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"The disk is full, or a quota is reached ({error.strerror}). Make room."
     if isinstance(error, OSError):
         return str(error)
     if type(error).__name__ == "KilledWorker":
         return "The workers kept dying, most likely out of memory. Raise --memory-limit."
+    if type(error).__module__.startswith("botocore"):
+        return f"S3: {error}. Check the credentials, and AWS_ENDPOINT_URL."
     return f"{type(error).__name__}: {error} (set CONETOMO_DEBUG=1 for a traceback)"
 
 

@@ -3,23 +3,25 @@
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-from typer import Option
+from typer import Argument, Option
 
 from conetomo.errors import InputError
 
 T = TypeVar("T")
 
+# Plain text, since a Path would turn the // of a URL into /.
+In = Annotated[str, Argument(metavar="IN", help="A Zarr store: a path or a URL.")]
+ImageIn = Annotated[str, Argument(metavar="IMAGE.zarr", help="A reconstructed image.")]
+SpecIn = Annotated[str, Argument(metavar="SPEC.toml", help="A phantom and a geometry.")]
+Out = Annotated[str, Argument(metavar="OUT.zarr", help="The store to write: a path or a URL.")]
+
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bars.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-Workers = Annotated[
-    int | None, Option(metavar="N", help="Start a local cluster of N one-thread workers.")
-]
-MemoryLimit = Annotated[
-    str | None, Option(metavar="SIZE", help="Memory for each local worker, such as 4GB.")
-]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Use the running Dask scheduler at this address.")
+DryRun = Annotated[bool, Option("--dry-run", help="Print the plan, and compute nothing.")]
+Shards = Annotated[
+    str | None,
+    Option(metavar="SIZE", help="Gather chunks into files of up to this size. Default: as needed."),
 ]
 Size = Annotated[
     str | None, Option(metavar="N|NX,NY,NZ", help="Voxels. Default: from the sampling.")

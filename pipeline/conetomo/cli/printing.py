@@ -1,24 +1,40 @@
 """Facts as aligned text, or as JSON."""
 
 import json
-import time
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
+from conetomo.model.sizes import size_text
+
+_BYTES = (
+    *("bytes_to_read", "peak_memory_a_worker", "memory_limit"),
+    *("output_size", "disk_needed", "disk_free"),
+)
 _SUMMARY = (
-    *("kind", "sizes", "values", "units", "bounds", "method", "smoothing", "iterations"),
+    *("kind", "sizes", "values", "shards", "units", "bounds", "method", "smoothing", "iterations"),
     *("input_format", "events_read", "events_kept", "events_dropped"),
     *("events_used", "events_missing_the_grid"),
 )
 
 
-def summarise(out: Path, facts: Mapping[str, Any], started: float) -> None:
-    """The main facts of a store that was just written."""
-    seconds = round(time.monotonic() - started, 1)
-    show(
-        {"wrote": out, **{key: facts[key] for key in _SUMMARY if key in facts}, "seconds": seconds}
-    )
+def summarise(
+    out: str, facts: Mapping[str, Any], stages: Mapping[str, float], seconds: float
+) -> None:
+    """The main facts of a store that was just written, and the time that it took."""
+    chosen = {"wrote": out, **{key: facts[key] for key in _SUMMARY if key in facts}}
+    if stages:
+        chosen["seconds_by_stage"] = {stage: round(spent, 1) for stage, spent in stages.items()}
+    show(chosen | {"seconds": round(seconds, 1)})
+
+
+def show_plan(plan: Mapping[str, Any]) -> None:
+    facts = {k: size_text(v) if k in _BYTES else v for k, v in plan.items() if k != "reason"}
+    del facts["stages"]
+    for stage in plan["stages"]:
+        facts[f"  {stage['name']}"] = (
+            f"{stage['tasks']} tasks, {size_text(stage['memory'])} a worker"
+        )
+    show(facts | {"fits": "yes" if facts.pop("fits") else "no"})
 
 
 def show(facts: Mapping[str, Any], as_json: bool = False) -> None:

@@ -1,57 +1,100 @@
-"""Putting a result in place without ever losing what was there."""
+"""Which outputs may be written, and putting a file in place without losing what was there."""
 
+import json
 import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from conetomo.errors import InputError
-from conetomo.io.reading import is_store
+from conetomo.io.places import PARTIAL, Local, Place, place
+from conetomo.io.places import PathLike as PathLike
+from conetomo.model.layout import UNFINISHED_KEY
 
-PathLike = str | os.PathLike[str]
+
+def is_store(folder: Place) -> bool:
+    return any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
-def check_output(
-    path: PathLike, overwrite: bool, store: bool = True, inputs: Iterable[PathLike] = ()
-) -> Path:
-    """The absolute path of an output that may be written, or an error that says why not."""
-    target = Path(path).resolve()
-    for source in (Path(source).resolve() for source in inputs):
-        if target.is_relative_to(source) or source.is_relative_to(target):
-            raise InputError(f"The output '{path}' would overwrite the input. Choose another path.")
-    empty = store and target.is_dir() and not any(target.iterdir())
-    if target.exists() and not empty:
-        if not (is_store(target) if store else target.is_file()):
-            what = "a Zarr store" if store else "a file"
-            raise InputError(
-                f"'{path}' exists and is not {what}, so it is never replaced. Choose another path."
-            )
-        if not overwrite:
-            raise InputError(f"'{path}' exists. Pass --overwrite to replace it.")
-    folder = next(parent for parent in target.parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
+def unfinished_state(folder: Place) -> dict[str, Any] | None:
+    """What a run has recorded in a store that it has yet to finish."""
+    if not (folder / "zarr.json").is_file():
+        return None
+    try:
+        return dict(json.loads((folder / "zarr.json").read())["attributes"][UNFINISHED_KEY])
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+
+
+def check_store(path: PathLike | Place, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Place:
+    """The place of a store that may be written, or an error that says why not."""
+    target = place(path)
+    shown = path if isinstance(target, Local) else target
+    _check_apart(target, shown, inputs)
+    if is_store(target):
+        if not overwrite and unfinished_state(target) is None:
+            raise InputError(f"'{shown}' exists. Pass --overwrite to replace it.")
+    elif target.is_file() or any(not _is_debris(name) for name in target.names()):
+        raise _never_replaced(shown, "a Zarr store")
+    if isinstance(target, Local):
+        _check_folder(target, path)
+    elif "/" not in str(target).rpartition("://")[2] and not str(target).startswith("memory:"):
         raise InputError(
-            f"Cannot write '{path}': '{folder}' is not a folder that you may write to."
+            f"'{shown}' is a whole bucket or host. Add a name, as in {shown}/out.zarr."
         )
     return target
 
 
+def check_file(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Path:
+    """The same for a plain file."""
+    target = place(path)
+    if not isinstance(target, Local):
+        raise InputError(f"Only Zarr stores can be written to a URL, not '{target}'. Give a path.")
+    _check_apart(target, path, inputs)
+    if target.path.exists():
+        if not target.is_file():
+            raise _never_replaced(path, "a file")
+        if not overwrite:
+            raise InputError(f"'{path}' exists. Pass --overwrite to replace it.")
+    _check_folder(target, path)
+    return target.path
+
+
+def _is_debris(name: str) -> bool:
+    """Of a run that was killed as it began its store."""
+    return name.startswith("zarr.json.") and name.endswith(PARTIAL)
+
+
+def _never_replaced(shown: object, what: str) -> InputError:
+    return InputError(
+        f"'{shown}' exists and is not {what}, so it is never replaced. Choose another path."
+    )
+
+
+def _check_apart(target: Place, shown: object, inputs: Iterable[PathLike]) -> None:
+    if any(target.within(source) or source.within(target) for source in map(place, inputs)):
+        raise InputError(f"The output '{shown}' would overwrite the input. Choose another path.")
+
+
+def _check_folder(target: Local, shown: object) -> None:
+    folder = target.nearest_folder()
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(
+            f"Cannot write '{shown}': '{folder}' is not a folder that you may write to."
+        )
+
+
 @contextmanager
-def replacing(path: PathLike, overwrite: bool, store: bool = True) -> Iterator[Path]:
-    """Give a path beside the output to write to, which takes its place if the block succeeds."""
-    target = check_output(path, overwrite, store)
+def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """Give a path beside a file to write to, which takes its place if the block succeeds."""
+    target = check_file(path, overwrite)
     work = target.with_name(f".{target.name[:100]}.partial-{uuid.uuid4().hex[:8]}")
     work.mkdir(parents=True)
-    new, old = work / target.name, work / f"old-{target.name[:100]}"
     try:
-        yield new
-        check_output(path, overwrite, store)
-        if target.is_dir():  # a folder cannot be renamed over another
-            target.rename(old)
-        new.replace(target)
+        yield work / target.name
+        (work / target.name).replace(check_file(path, overwrite))
     finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
         shutil.rmtree(work, ignore_errors=True)

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from conetomo.errors import InputError, suggestion
 from conetomo.io.text import read_text
 from conetomo.model.camera import Camera
+from conetomo.model.launch import Launch
 from conetomo.model.spec import Spec
 from conetomo.model.tables import Table
 
@@ -27,6 +28,10 @@ def read_camera(source: SpecSource) -> Camera:
     """A camera from a file or mapping of its own, or from the table 'camera' of a spec."""
     content = _load(source)
     return _validate(Camera, content.get("camera", content), source)
+
+
+def read_launch(source: SpecSource) -> Launch:
+    return _validate(Launch, _load(source), source)
 
 
 def _load(source: SpecSource) -> Mapping[str, Any]:

@@ -4,16 +4,22 @@ import dask.array as da
 
 from conetomo.model.data import BeamData, ConeData, RadonData
 from conetomo.model.grid import Grid
+from conetomo.model.profiles import ProfileData
 from conetomo.stages.backproject import backproject
-from conetomo.stages.filter import filter_offsets
+from conetomo.stages.filter import filter_offsets, filter_splines
 from conetomo.stages.reduce import reduce
-from conetomo.stages.smoothing import choose_smoothing
+from conetomo.stages.smoothing import Smoothed, choose_smoothing
 
 
-def invert(
+def prepare(
     data: ConeData | BeamData | RadonData, grid: Grid, smoothing: float | None, axes: int | None
-) -> tuple[da.Array, da.Array]:
-    """Invert G(s, β) = (R_β f ∗ h)(s). Returns the image and the smoothing length."""
-    samples = reduce(data, axes)
-    length = choose_smoothing(samples, grid, smoothing)
-    return backproject(filter_offsets(samples, length, grid), grid), length
+) -> Smoothed:
+    """Reduce the data to G(s, β) = (R_β f ∗ h)(s), and choose how to smooth it."""
+    return choose_smoothing(reduce(data, axes), grid, smoothing)
+
+
+def invert(prepared: Smoothed | ProfileData, grid: Grid) -> da.Array:
+    """Filter and backproject. The other methods that work through G end with this too."""
+    if isinstance(prepared, ProfileData):
+        return backproject(filter_splines(prepared, grid), grid)
+    return backproject(filter_offsets(prepared, grid), grid)

@@ -13,6 +13,7 @@ from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.model.events import EventData
 from conetomo.model.grid import Grid, dimension_names
+from conetomo.model.profiles import ProfileData
 
 _MOST_K = 12
 
@@ -97,13 +98,15 @@ class Image:
     attrs: dict[Any, Any]
 
 
-def view(dataset: xr.Dataset) -> ConeData | BeamData | RadonData | EventData | Image:
+def view(dataset: xr.Dataset) -> ConeData | BeamData | RadonData | ProfileData | EventData | Image:
     """Check a dataset against its layout, reading only the coordinates."""
     kind = layout.kind_of(dataset)
     if kind == "image":
         return _image(dataset)
     if kind == "events":
         return EventData.of(dataset)
+    if kind == "profile":
+        return ProfileData.of(dataset)
     values = layout.variable(dataset, kind)
     names = (
         ("ray_direction", "direction_weight")

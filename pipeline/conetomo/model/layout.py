@@ -12,12 +12,14 @@ from conetomo.model.grid import MOST_DIMENSIONS
 
 FORMAT = 1
 FORMAT_KEY = "conetomo_format"
+UNFINISHED_KEY = "conetomo_unfinished"
 
 # The dimensions of every variable that has fixed ones, in the order that conetomo writes.
 DIMS: dict[str, tuple[str, ...]] = {
     "cone": ("vertex", "axis", "angle"),
     "beam": ("vertex", "direction"),
     "radon": ("axis", "offset"),
+    "profile": ("axis", "offset"),
     "vertex_position": ("vertex", "component"),
     "axis_direction": ("axis", "component"),
     "axis_weight": ("axis",),
@@ -26,7 +28,7 @@ DIMS: dict[str, tuple[str, ...]] = {
     "angle": ("angle",),
     "offset": ("offset",),
 }
-KINDS = ("cone", "beam", "radon", "image")
+KINDS = ("cone", "beam", "radon", "image", "profile")
 
 
 def kind_of(dataset: xr.Dataset) -> str:
@@ -37,15 +39,23 @@ def kind_of(dataset: xr.Dataset) -> str:
             f"The store has {FORMAT_KEY} = {version!r}, but this release reads format {FORMAT}. "
             "Upgrade conetomo."
         )
+    if UNFINISHED_KEY in dataset.attrs:
+        source = dataset.encoding.get("source")
+        raise InputError(
+            f"The store {f'{source!r} ' if source else ''}is unfinished: the run that writes it is "
+            "still going, or was stopped. Wait for it, or run its command again to finish it."
+        )
     found = [kind for kind in KINDS if kind in dataset.data_vars]
+    if len(found) > 1 and "profile" in found:  # then that is the user's own variable
+        found.remove("profile")
     if len(found) > 1:
         raise InputError(f"The dataset holds both '{found[0]}' and '{found[1]}'. Keep one.")
     if not found and "event" in dataset.dims:
         return "events"
     if not found:
         raise InputError(
-            f"The dataset has no data variable {_either(KINDS)}, and no dimension 'event'; it has "
-            f"{_names(list(dataset.data_vars))}. Rename the one that holds the data."
+            f"The dataset has no data variable {_either(KINDS[:4])}, and no dimension 'event'; "
+            f"it has {_names(list(dataset.data_vars))}. Rename the one that holds the data."
         )
     return found[0]
 

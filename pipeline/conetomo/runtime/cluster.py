@@ -1,93 +1,76 @@
-"""Choosing where graphs run."""
+"""A local cluster, a running one, and the settings of every cluster that conetomo starts."""
 
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import dask
-from dask.utils import parse_bytes
+from dask.system import CPU_COUNT
 
 from conetomo.errors import DataWarning, InputError
+from conetomo.runtime.resources import Resources, machine_memory
+
+# cluster/dask.yaml has the same, with their reasons.
+SETTINGS: dict[str, Any] = {
+    "distributed.scheduler.allowed-failures": 6,
+    "distributed.worker.memory.pause": 0.9,
+    "distributed.comm.timeouts.connect": "60s",
+    "distributed.comm.timeouts.tcp": "120s",
+    "distributed.admin.large-graph-warning-threshold": "100MB",
+}
+# Schedulers and workers serve HTTP with no login, even without a dashboard.
+LOOPBACK = "127.0.0.1:0"
 
 
-@contextmanager
-def cluster(
-    workers: int | None = None, memory_limit: str | None = None, scheduler: str | None = None
-) -> Iterator[None]:
-    """Run the graphs inside this block on a cluster.
-
-    Args:
-        workers: Start a local cluster with this many workers, of one thread each.
-        memory_limit: The memory of each of those, such as "4GB".
-        scheduler: Or use the running scheduler at this address.
-
-    With none of them, the active Dask scheduler stays as it is.
-    """
-    if workers is None and memory_limit is None and scheduler is None:
-        yield
-    elif scheduler is None:
-        with _local(workers, memory_limit):
-            yield
-    elif workers is None and memory_limit is None:
-        with _remote(scheduler):
-            yield
-    else:
-        raise InputError(
-            "--scheduler uses a running cluster, while --workers and --memory-limit start a new "
-            "one. Give one or the other."
-        )
-
-
-@contextmanager
-def _local(workers: int | None, memory_limit: str | None) -> Iterator[None]:
+def local_resources(workers: int | None, memory: int | None) -> Resources:
+    """By default a worker for each core, and an equal share of the memory for each worker."""
     if workers is not None and workers < 1:
         raise InputError(f"--workers must be 1 or more; got {workers}.")
-    try:
-        limit = "auto" if memory_limit is None else parse_bytes(memory_limit)
-    except ValueError:
-        limit = 0
-    if limit != "auto" and int(limit) < 2**28:
-        raise InputError(
-            f"--memory-limit must be a size with its unit, of 300MB or more, such as 4GB; "
-            f"got '{memory_limit}'."
-        )
+    count = workers or CPU_COUNT
+    return Resources(count, 1, min(memory or machine_memory() // count, machine_memory()))
+
+
+@contextmanager
+def local(resources: Resources) -> Iterator[None]:
     from distributed import Client, LocalCluster
 
     # Whoever reaches a scheduler can run code on it, so everything listens on loopback only.
     with (
-        dask.config.set({"distributed.admin.large-graph-warning-threshold": "100MB"}),
+        dask.config.set(SETTINGS),
         LocalCluster(
-            n_workers=workers,
+            n_workers=resources.workers,
             threads_per_worker=1,
-            memory_limit=limit,
+            memory_limit=resources.memory,
             host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
+            dashboard_address=LOOPBACK,
+            worker_dashboard_address=LOOPBACK,
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
-        ) as local,
-        Client(local) as client,
+            # These workers share the terminal, and the client shows their warnings already.
+            preload=["conetomo.runtime.quiet"],
+        ) as started,
+        Client(started),
     ):
-        # These workers share the terminal, and the client shows their warnings already.
-        client.run(_ignore_data_warnings)
         yield
 
 
-def _ignore_data_warnings() -> None:
-    warnings.simplefilter("ignore", DataWarning)
-
-
 @contextmanager
-def _remote(address: str) -> Iterator[None]:
+def running(address: str) -> Iterator[None]:
     from distributed import Client
 
+    if address.startswith("tls://") and not dask.config.get("distributed.comm.tls.client.cert"):
+        raise InputError(
+            f"'{address}' needs a certificate. Set distributed.comm.tls.ca-file, client.cert and "
+            "client.key in Dask's configuration, as cluster/dask.yaml does."
+        )
     try:
         client = Client(address, timeout="10s")
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
             f"Cannot reach a Dask scheduler at '{address}': {error}. Check that it is running, "
-            "and give its address as tcp://HOST:PORT."
+            "and give its address as tcp://HOST:PORT, or tls://HOST:PORT with its certificates."
         ) from error
     with client:
         if not client.nthreads():

@@ -1,55 +1,127 @@
-"""Computing graphs, with a progress bar for each stage."""
+"""Computing graphs on the active scheduler, and timing them."""
 
 import time
 import uuid
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import dask
 import dask.array as da
-from dask.callbacks import Callback
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TimeElapsedColumn
+from dask.system import CPU_COUNT
 
 from conetomo.model.arrays import Array
-from conetomo.runtime.resources import active_client, parallel_tasks
+from conetomo.runtime.progress import Bars, LocalCounter, pending
+from conetomo.runtime.resources import active_client
 
-# The tasks that are worth a bar, by a word in their keys. Fusion keeps that word.
-STAGES = (
-    "read",
-    "survey",
-    "simulate",
-    "project",
-    "rings",
-    "reduce",
-    "smoothing",
-    "filter",
-    "backproject",
-    "phantom",
-    "iterate",
-    "write",
-)
+_WATCH_SECONDS = 5
+_watches: ContextVar[tuple[Callable[[], None], ...]] = ContextVar("watches", default=())
+_timings: ContextVar[tuple[dict[str, float], ...]] = ContextVar("timings", default=())
 
 
 def compute(*collections: Any, progress: bool = False) -> tuple[Any, ...]:
     """Compute as one graph on the active scheduler. If it fails here, no task runs on after."""
     client = active_client()
-    with _Bars(progress) as bars:
+    with Bars(progress) as bars:
         if client is not None:
-            return _on_cluster(client, collections, bars)
+            futures = client.compute(list(collections))
+            _follow(client, futures, bars, release=False)
+            return tuple(client.gather(futures))
         if dask.config.get("scheduler", None) is not None:
-            with _LocalCounter(bars):
+            with LocalCounter(bars):
                 return dask.compute(*collections)
-        with ThreadPoolExecutor(parallel_tasks()) as pool, _LocalCounter(bars):
+        threads = dask.config.get("num_workers", None) or CPU_COUNT
+        with ThreadPoolExecutor(threads) as pool, LocalCounter(bars):
             return dask.compute(*collections, scheduler="threads", pool=pool)
+
+
+def carry_out(writes: da.Array, progress: bool) -> None:
+    """Run the tasks of an array for what they write.
+
+    A cluster forgets each as it finishes. Otherwise it would redo all that a lost worker had done.
+    """
+    client = active_client()
+    if client is None:
+        compute(writes, progress=progress)
+        return
+    from distributed import futures_of
+
+    with Bars(progress) as bars:
+        _follow(client, futures_of(client.persist(writes)), bars, release=True)
+
+
+def _follow(client: Any, futures: list[Any], bars: Bars, release: bool) -> None:
+    """Wait for the futures, and raise the first error."""
+    from distributed import as_completed
+
+    finishing, totals, due = as_completed(futures), Counter[str](), 0.0
+    try:
+        while not finishing.is_empty():
+            for future in finishing.next_batch(block=False):
+                if future.status != "finished":
+                    future.result()
+                if release:
+                    future.release()
+            for watch in _watches.get():
+                watch()
+            if not bars.disable and (asked := time.monotonic()) > due:
+                left = client.run_on_scheduler(pending)
+                totals |= left
+                bars.show(totals, totals - left)
+                due = time.monotonic() + max(0.2, 20 * (time.monotonic() - asked))
+            with finishing.thread_condition:
+                if not finishing.has_ready() and not finishing.is_empty():
+                    finishing.thread_condition.wait(0.2)
+    except BaseException:
+        with suppress(Exception):  # the scheduler may be what failed
+            client.cancel(futures)
+        raise
+    bars.finish()
+
+
+@contextmanager
+def watching(check: Callable[[], None]) -> Iterator[Callable[[], None]]:
+    """Call `check` every few seconds while a cluster computes; it raises to end the wait."""
+    last = time.monotonic()
+
+    def watch() -> None:
+        nonlocal last
+        if time.monotonic() > last + _WATCH_SECONDS:
+            check()
+            last = time.monotonic()
+
+    token = _watches.set((*_watches.get(), watch))
+    try:
+        yield watch
+    finally:
+        _watches.reset(token)
+
+
+@contextmanager
+def timing() -> Iterator[dict[str, float]]:
+    """The seconds of each stage that is `timed` inside this block."""
+    seconds: dict[str, float] = {}
+    token = _timings.set((*_timings.get(), seconds))
+    try:
+        yield seconds
+    finally:
+        _timings.reset(token)
+
+
+@contextmanager
+def timed(stage: str) -> Iterator[None]:
+    start = time.monotonic()
+    yield
+    for seconds in _timings.get():
+        seconds[stage] = seconds.get(stage, 0) + time.monotonic() - start
 
 
 def counting(stage: str, start: int, stop: int, progress: bool) -> Iterator[int]:
     """A range, with a bar."""
-    with _Bars(progress) as bars:
+    with Bars(progress) as bars, timed(stage):
         for done in range(start, stop):
             bars.show({stage: stop}, {stage: done})
             yield done
@@ -63,77 +135,3 @@ def shared(values: Array) -> da.Array:
         return da.from_array(values, chunks=-1, name=name)
     future = client.scatter(values, hash=False, broadcast=True)
     return da.from_delayed(dask.delayed(future), values.shape, values.dtype)
-
-
-def _stage(key: Any) -> str | None:
-    words = str(key[0] if isinstance(key, tuple) else key).split("-")
-    return next((stage for stage in STAGES if stage in words), None)
-
-
-def _count(keys: Iterable[Any]) -> Counter[str]:
-    return Counter(stage for stage in map(_stage, keys) if stage)
-
-
-class _Bars(Progress):
-    def __init__(self, shown: bool) -> None:
-        columns = ("{task.description:<12}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-        super().__init__(
-            *columns, console=Console(stderr=True), disable=not shown, refresh_per_second=4
-        )
-        self._bars: dict[str, TaskID] = {}
-
-    def show(self, totals: Mapping[str, int], done: Mapping[str, int]) -> None:
-        for stage in (stage for stage in STAGES if stage in totals):
-            if stage not in self._bars:
-                self._bars[stage] = self.add_task(stage, total=totals[stage])
-            self.update(self._bars[stage], completed=done.get(stage, 0))
-
-    def finish(self) -> None:
-        for task in self.tasks:
-            self.update(task.id, completed=task.total)
-
-
-class _LocalCounter(Callback):
-    def __init__(self, bars: _Bars) -> None:
-        super().__init__()
-        self.bars, self.totals, self.done = bars, Counter[str](), Counter[str]()
-
-    def _start_state(self, graph: Any, state: dict[str, Any]) -> None:
-        self.totals = _count([*state["ready"], *state["waiting"]])
-        self.bars.show(self.totals, self.done)
-
-    def _posttask(self, key: Any, *_: Any) -> None:
-        if stage := _stage(key):
-            self.done[stage] += 1
-            self.bars.show({stage: self.totals[stage]}, self.done)
-
-
-def _on_cluster(client: Any, collections: tuple[Any, ...], bars: _Bars) -> tuple[Any, ...]:
-    from distributed import wait
-
-    futures = client.compute(list(collections))
-    try:
-        totals: Counter[str] = Counter()
-        while not bars.disable and {future.status for future in futures} <= {"pending", "finished"}:
-            asked = time.monotonic()
-            pending = client.run_on_scheduler(_pending)
-            totals |= pending
-            bars.show(totals, totals - pending)
-            with suppress(TimeoutError):
-                wait(futures, timeout=max(0.2, 20 * (time.monotonic() - asked)))
-                break
-        results = tuple(client.gather(futures))
-    except BaseException:
-        client.cancel(futures)
-        raise
-    bars.finish()
-    return results
-
-
-def _pending(dask_scheduler: Any) -> Counter[str]:
-    """On the scheduler: the tasks of each stage that have yet to finish."""
-    counts: Counter[str] = Counter()
-    for name, group in dask_scheduler.task_groups.items():
-        if stage := _stage(name):
-            counts[stage] += sum(group.states[s] for s in ("waiting", "queued", "processing"))
-    return +counts

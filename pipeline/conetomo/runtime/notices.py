@@ -1,9 +1,13 @@
-"""Warnings that reach the user from inside a task, wherever it runs."""
+"""What reaches the user besides results: news of a run, and warnings from inside a task."""
 
+import logging
 import sys
 import warnings
 
 from conetomo.errors import DataWarning
+
+# The command shows these on standard error.
+log = logging.getLogger("conetomo")
 
 
 def warn(message: str) -> None:

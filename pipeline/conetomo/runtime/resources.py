@@ -1,10 +1,84 @@
-"""What the active scheduler has to work with."""
+"""What the active scheduler has to work with: its threads, and the memory of each."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask
+import psutil
 from dask.system import CPU_COUNT
+
+from conetomo.model.sizes import size_text
+
+# What a worker holds once it has loaded the libraries and the kernels.
+_IDLE = 280_000_000
+# Blocks are sized to fill the first share of the limit. Dask ends a worker at the second.
+_FILLED, _FATAL = 0.8, 0.95
+
+
+@dataclass(frozen=True)
+class Resources:
+    """So many worker processes, each with these threads and these bytes of memory."""
+
+    workers: int
+    threads: int
+    memory: int
+
+    def peak(self, task: float) -> int:
+        """A worker's memory while each of its threads runs a task of that many bytes."""
+        return _IDLE + self.threads * int(task)
+
+    def shortage(self, task: float) -> str:
+        """A clause that says how far such tasks are from fitting, or nothing if they fit."""
+        if self.peak(task) <= _FATAL * self.memory:
+            return ""
+        threads = f" of {self.threads} threads" if self.threads > 1 else ""
+        return (
+            f"needs {size_text(self.peak(task) / _FATAL)} of memory for a worker{threads}, but "
+            f"the limit is {size_text(self.memory)}"
+        )
+
+
+_assumed: ContextVar[Resources | None] = ContextVar("assumed", default=None)
+
+
+@contextmanager
+def assuming(given: Resources) -> Iterator[None]:
+    """Size graphs for these resources, whichever workers are there at the moment."""
+    token = _assumed.set(given)
+    try:
+        yield
+    finally:
+        _assumed.reset(token)
+
+
+def resources() -> Resources:
+    if assumed := _assumed.get():
+        return assumed
+    client = active_client()
+    if client and (workers := client.scheduler_info(n_workers=-1)["workers"].values()):
+        found = [
+            Resources(len(workers), w["nthreads"], w["memory_limit"] or machine_memory())
+            for w in workers
+        ]
+        return min(found, key=lambda worker: worker.memory / worker.threads)
+    return Resources(1, int(dask.config.get("num_workers", None) or CPU_COUNT), machine_memory())
+
+
+def parallel_tasks() -> int:
+    """How many tasks can run at once."""
+    found = resources()
+    return found.workers * found.threads
+
+
+def task_memory() -> int:
+    """The bytes that one task should keep within."""
+    found = resources()
+    return max(int(_FILLED * found.memory - _IDLE) // found.threads, 2**23)
 
 
 def active_client() -> Any:
@@ -15,9 +89,16 @@ def active_client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
-def parallel_tasks() -> int:
-    """How many tasks can run at once."""
-    client = active_client()
-    if client is None:
-        return int(dask.config.get("num_workers", None) or CPU_COUNT)
-    return max(sum(client.nthreads().values()), 1)
+def machine_memory() -> int:
+    """This machine's memory, or the less that a batch job or a container is allowed."""
+    limits = [psutil.virtual_memory().total]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, own = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
+            for group in (Path(own), *Path(own).parents) if name else ():
+                with suppress(OSError, ValueError):
+                    limits.append(
+                        int(Path(f"/sys/fs/cgroup/{controller}{group}/{name}").read_text())
+                    )
+    return min(limits)

@@ -1,5 +1,7 @@
 """Graphs over beam(vertex, direction): its reduction to G, and its cone data."""
 
+import math
+
 import dask.array as da
 import numpy as np
 
@@ -10,28 +12,42 @@ from conetomo.model import points
 from conetomo.model.arrays import Array
 from conetomo.model.data import BeamData
 from conetomo.runtime.resources import parallel_tasks
-from conetomo.stages.blocks import CHUNK, even_chunks, lazy, small, whole
+from conetomo.stages import blocks
+from conetomo.stages.blocks import CHUNK, even_chunks, lazy, regroup, room, small, whole
 from conetomo.stages.samples import Samples, by_axes, count_missing, warn_missing
+from conetomo.stages.schedule import Cost
+from conetomo.stages.sums import Pair, kept_pairs
+
+# The bytes that a task holds for each value of its beams, and the values of its kernel's matrix.
+_BEAM_BYTES, _MATRIX = 16, 2**23
 
 
-def beam_rows(data: BeamData, most: int | None = None) -> tuple[da.Array, da.Array, da.Array]:
-    """Blocks of vertices with all their rays, NaN bridged; the rays' weights; the count of NaN."""
+def _vertex_blocks(data: BeamData, most: int | None) -> tuple[da.Array, da.Array]:
+    """Blocks of vertices with all their rays, and the rays' weights."""
     values, rays = lazy(data.values), small(data.directions)
     share = max(len(values) // (2 * parallel_tasks()), 32)
-    chunks = even_chunks(len(values), min(share, 2 * CHUNK // len(rays), most or share))
-    values = values.rechunk((chunks, -1), method="tasks")
+    fitting = room(2 * _BEAM_BYTES, 2 * CHUNK) // len(rays)
     weights = da.blockwise(
         ray_weights,
         "d",
-        rays,
-        "dc",
+        *(rays, "dc"),
         concatenate=True,
         meta=np.empty(0),
         token="weights",
         given=data.weights,
     )
+    return regroup(values, even_chunks(len(values), min(share, fitting, most or share))), weights
+
+
+def beam_rows(data: BeamData, most: int | None = None) -> tuple[da.Array, da.Array, da.Array]:
+    """Blocks of vertices with all their rays, NaN bridged; the rays' weights; the count of NaN."""
+    values, weights = _vertex_blocks(data, most)
     rows = da.blockwise(
-        _filled, "vd", values, "vd", rays, "dc", concatenate=True, meta=np.empty((0, 0), np.float32)
+        _filled,
+        "vd",
+        *(values, "vd", small(data.directions), "dc"),
+        concatenate=True,
+        meta=np.empty((0, 0), np.float32),
     )
     return rows, weights, count_missing(values)
 
@@ -40,28 +56,42 @@ def _filled(values: Array, rays: Array) -> Array:
     return beams.filled(values.astype(np.float32, copy=False), rays)
 
 
+def beam_cost(data: BeamData, rows: da.Array, sums: int) -> Cost:
+    """Of a pass over those blocks that gives so many sums for each vertex."""
+    values = lazy(data.values)
+    grain = blocks.COPIES * math.prod(blocks.grain_of(values)) * values.dtype.itemsize
+    memory = max(rows.chunksize[0] * (_BEAM_BYTES * rows.shape[1] + 16 * sums), grain)
+    return Cost(
+        "reduce", int(memory) + 4 * room(32, _MATRIX), values.nbytes, blocks.chunk_advice(values)
+    )
+
+
 def reduce_beams(data: BeamData, count: int) -> Samples:
     """G(u, β) = ∫ D(u, σ) h(−σ·β) dσ, on that many axes over half the sphere."""
     k, axes = data.whole_k, points.sphere(data.ndim, count, half=True)
-    rows, weights, missing = beam_rows(data)
+    values, weights = _vertex_blocks(data, room(32 * count))
     table = whole("weights", beams.kernel_table, weights, k=k, ndim=data.ndim)
-    matrix = da.blockwise(
-        beams.kernel_matrix,
-        "ad",
-        *(table, (), small(axes, even_chunks(count, 2 * CHUNK // len(weights))), "ac"),
-        *(small(data.directions), "dc", weights, "d"),
+    pairs = da.blockwise(
+        _product,
+        "av",
+        *(values, "vd", table, (), small(axes), "ac", small(data.directions), "dc", weights, "d"),
         concatenate=True,
-        meta=np.empty((0, 0), np.float32),
-        token="weights",
+        meta=np.empty((0, 0), object),
+        token="reduce",
+        strip=max(room(32, _MATRIX) // len(weights), 1),
     )
-    values = da.blockwise(
-        _product, "av", matrix, "ad", rows, "vd", meta=np.empty((0, 0)), token="reduce"
-    )
-    return Samples(by_axes(values), axes, data.vertices, k + 1, None, missing, data.values.size)
+    sums, missing = kept_pairs(beam_cost(data, values, count), pairs)
+    return Samples(by_axes(sums), axes, data.vertices, k + 1, None, missing, data.values.size)
 
 
-def _product(matrix: list[Array], rows: list[Array]) -> Array:
-    return (matrix[0] @ rows[0].T).astype(float)
+def _product(
+    values: Array, table: Array, axes: Array, rays: Array, weights: Array, strip: int
+) -> Pair:
+    """Each task makes the kernel's matrix anew, in strips: whole, it could fill a worker."""
+    rows, sums = _filled(values, rays), np.empty((len(axes), len(values)))
+    for some in (slice(start, start + strip) for start in range(0, len(axes), strip)):
+        sums[some] = beams.kernel_matrix(table, axes[some], rays, weights) @ rows.T
+    return sums, int(np.count_nonzero(np.isnan(values)))
 
 
 def reporting(weights: da.Array, missing: da.Array, total: int) -> da.Array:

@@ -1,5 +1,7 @@
 """The stages of method `local`: data → P(vertex) = ∫ D dσ → the image."""
 
+import math
+
 import dask.array as da
 import numpy as np
 
@@ -10,17 +12,21 @@ from conetomo.kernels.inverse.sphere import ray_weights
 from conetomo.model.arrays import Array
 from conetomo.model.data import BeamData, ConeData
 from conetomo.model.grid import Grid
-from conetomo.stages.beams import beam_rows
-from conetomo.stages.blocks import block_of, small, voxel_indices, whole
-from conetomo.stages.reduce import sum_over_angles
+from conetomo.stages.beams import beam_cost, beam_rows
+from conetomo.stages.blocks import block_of, image_chunk, small, voxel_indices, whole
 from conetomo.stages.samples import warn_missing
+from conetomo.stages.schedule import Cost, end, keep
+from conetomo.stages.sums import sum_over_angles
+
+_SOLVER_BYTES = 48
 
 
 def potential(data: ConeData | BeamData) -> tuple[da.Array, da.Array]:
     """P at each vertex, and the count of NaN. Each axis gives it anew, so they are averaged."""
     if isinstance(data, BeamData):
         rows, weights, missing = beam_rows(data)
-        return (rows * weights).sum(axis=1), missing
+        values, missing = keep(beam_cost(data, rows, 1), (rows * weights).sum(axis=1), missing)
+        return values, missing
     rule, both_sides = total_weights(data.angles, data.ndim)
     shares = np.ones(len(data.directions)) if data.weights is None else data.weights
     if not both_sides:  # then each axis has half of the rays, and only all round do they even out
@@ -48,6 +54,9 @@ def image_of_potential(
         length = whole("smoothing", riesz.best_length, rough, **options)
     else:
         length = da.asarray(np.array(smoothing))
+    # The solver pads the vertices' grid to twice its width, for its FFTs.
+    solver = _SOLVER_BYTES * 2**grid.ndim * len(data.vertices)
+    end(Cost("backproject", max(solver, 32 * math.prod(image_chunk(grid)))))
     image = da.blockwise(
         _block,
         grid.dims,

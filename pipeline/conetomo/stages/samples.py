@@ -17,7 +17,10 @@ from conetomo.model.data import RadonData
 from conetomo.model.points import sphere_area
 from conetomo.runtime.notices import warn
 from conetomo.runtime.resources import parallel_tasks
-from conetomo.stages.blocks import CHUNK, even_chunks, lazy, small
+from conetomo.stages.blocks import CHUNK, even_chunks, lazy, regroup, room, small, total
+
+# The bytes that a task of the filter holds for each sample.
+SAMPLE_BYTES = 64
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,8 @@ class Samples:
     """G(axis, sample), whose `derivative`-th derivative in the offset is to be taken.
 
     `places` holds the vertices (sample, component), whose offsets are u·β, or else the offsets
-    themselves. `missing` counts the NaN among the data's `total` values.
+    themselves. `missing` counts the NaN among the data's `total` values. `reads` is the bytes
+    of input that a pass over G takes, where G is the input itself.
     """
 
     values: da.Array
@@ -35,6 +39,7 @@ class Samples:
     given_weights: Array | None
     missing: da.Array
     total: int
+    reads: float = 0
 
     def __post_init__(self) -> None:
         name = "vertices" if self.places.ndim == 2 else "offsets"
@@ -68,8 +73,7 @@ class Samples:
             spacing = float(np.clip(np.median(gaps), gaps.mean() / 4, gaps.mean()))
         return Sampling(self.axes.shape[1], self.derivative, spacing)
 
-    @cached_property
-    def weights(self) -> da.Array:
+    def axis_weights(self) -> da.Array:
         """Quadrature weights of the axes. An axis with too few measured samples has none."""
         usable = self.values.map_blocks(
             _usable, self.sampling, drop_axis=1, meta=np.empty(0, bool), token="weights"
@@ -90,8 +94,9 @@ def by_axes(values: da.Array) -> da.Array:
     """Regroup values(axis, sample, ...) into blocks of axes, each with all of its samples."""
     axes, samples = values.shape[:2]
     share = max(axes // (2 * parallel_tasks()), 64)
-    chunks = even_chunks(axes, min(share, CHUNK // 4 // samples))
-    return values.rechunk((chunks, *values.shape[1:]), method="tasks")
+    # Small blocks stay in the processor's cache, but each must be gathered from all the others.
+    most = room(2 * SAMPLE_BYTES, max(CHUNK // 4, axes * samples // 512))
+    return regroup(values, even_chunks(axes, min(share, most // samples)))
 
 
 def from_radon(data: RadonData) -> Samples:
@@ -110,12 +115,13 @@ def from_radon(data: RadonData) -> Samples:
         data.weights,
         count_missing(values),
         values.size,
+        values.nbytes,
     )
 
 
 def count_missing(values: da.Array) -> da.Array:
     """The count of NaN in a matrix; infinity is refused."""
-    return values.map_blocks(_count_missing, chunks=(1, 1), meta=np.empty((0, 0), int)).sum()
+    return total(values.map_blocks(_count_missing, chunks=(1, 1), meta=np.empty((0, 0), int)))
 
 
 def _count_missing(block: Array) -> Array:

@@ -23,8 +23,19 @@ from conetomo.model.grid import Grid
 from conetomo.model.phantom import Body
 from conetomo.model.spec import Events, GaussianNoise, PoissonNoise, Spec
 from conetomo.runtime.resources import parallel_tasks
-from conetomo.stages.blocks import CHUNK, block_of, even_chunks, small, voxel_indices, whole
+from conetomo.stages.blocks import (
+    CHUNK,
+    COPIES,
+    block_of,
+    even_chunks,
+    file_block,
+    room,
+    small,
+    voxel_indices,
+    whole,
+)
 from conetomo.stages.events import EVENT_CHUNK
+from conetomo.stages.schedule import Cost, active_schedule, end, keep
 
 # The RMS that sets the noise is measured on about this many samples at most.
 _SURVEYED = 2**25
@@ -102,6 +113,7 @@ def _events(bodies: Sequence[Body], camera: Camera, events: Events) -> da.Array:
         camera=camera,
         events=events,
     )
+    end(Cost("simulate", 4096 * EVENT_CHUNK // 8))
     return runs.rechunk((EVENT_CHUNK, -1), method="tasks")
 
 
@@ -119,16 +131,25 @@ def _values(
     count = len(exact.samples)
     # Small data sets get smaller chunks, so that every core has some.
     total = len(vertices) * len(axes) * count
-    room = int(np.clip(total / (8 * parallel_tasks()), CHUNK // 16, CHUNK))
+    most = room(32, int(np.clip(total / (8 * parallel_tasks()), CHUNK // 16, CHUNK)))
     tile = tile_size(count)
-    per_block = math.ceil(chunks.get("axis", max(room // count, 1)) / tile) * tile
+    per_block = math.ceil(chunks.get("axis", max(most // count, 1)) / tile) * tile
     per_sheet = min(per_block, len(axes)) * count
-    vertex_chunks = chunks.get("vertex") or even_chunks(len(vertices), room // per_sheet)
+    per_vertex = chunks.get("vertex") or even_chunks(len(vertices), most // per_sheet)[0]
+    block: tuple[int, ...]
+    chunk = block = (per_vertex, min(per_block, len(axes)), count)
+    if active_schedule() and not chunks:
+        block = file_block((len(vertices), len(axes), count), chunk, 4)
+    vertex_chunks, per_block = block[:2]
+    cost = Cost("simulate", 4 * (COPIES + 1) * math.prod(block) + 16 * per_block * count)
     scale: da.Array | float = 0.0
     if noise:
         of_rms = isinstance(noise, GaussianNoise) and noise.relative_to == "rms"
         shares = math.ceil(total / _SURVEYED) if of_rms else 1
         scale = whole("survey", _scale, _survey(exact, vertices, axes, shares), noise=noise)
+        (scale,) = keep(Cost("survey", 16 * room(32)), scale)
+    kept = {"radon": chunk[1:], "beam": chunk[:2]}.get(exact.kind, chunk)
+    end(cost, None if chunks else kept)
     return da.blockwise(
         _simulate,
         "vas",
@@ -185,16 +206,21 @@ def _survey(exact: _Transform, vertices: Array, axes: Array, shares: int) -> da.
         exact=exact,
         shares=shares,
         starts=np.cumsum(sizes),
+        most=room(32),
     )
 
 
 def _statistics(
-    vertices: Array, index: Array, axes: Array, exact: _Transform, shares: int, starts: Array
+    vertices: Array,
+    index: Array,
+    axes: Array,
+    exact: _Transform,
+    shares: int,
+    starts: Array,
+    most: int,
 ) -> Array:
     share = axes[np.searchsorted(starts, index[0], side="right") % shares :: shares]
-    parts = np.array_split(
-        share, math.ceil(len(vertices) * len(share) * len(exact.samples) / CHUNK)
-    )
+    parts = np.array_split(share, math.ceil(len(vertices) * len(share) * len(exact.samples) / most))
     row = np.array([0, 0, np.inf, -np.inf])
     for block in (exact(vertices, part) for part in parts if len(part)):
         row[:2] += block.size, np.square(block, dtype=float).sum()

@@ -1,5 +1,7 @@
 """The choice of the smoothing length, as part of the graph."""
 
+from dataclasses import dataclass
+
 import dask.array as da
 import numpy as np
 
@@ -9,13 +11,40 @@ from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 from conetomo.runtime.notices import warn
 from conetomo.stages.blocks import small, whole
-from conetomo.stages.samples import Samples
+from conetomo.stages.samples import SAMPLE_BYTES, Samples
+from conetomo.stages.schedule import Cost, keep
+
+# The bytes that the Voronoi cells take for each axis, and that a patch takes for each sample.
+_AXIS_BYTES, _PATCH_BYTES = 1500, 8000
 
 
-def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> da.Array:
+@dataclass(frozen=True)
+class Smoothed:
+    """Samples, their axes' weights, and how they are to be differentiated.
+
+    That is by one spline in the offset, of this smoothing length, or else along the vertex set.
+    """
+
+    samples: Samples
+    weights: da.Array
+    length: da.Array
+    along_vertices: bool = False
+
+
+def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> Smoothed:
     """The given length, or else the one that is estimated to give the least error on this grid."""
-    if given is not None:
-        return da.asarray(np.array(given))
+    weights, (rows, count) = samples.axis_weights(), samples.values.chunksize
+    memory = max(SAMPLE_BYTES * rows * count, _AXIS_BYTES * len(samples.axes))
+    if given is None:
+        length = _best_length(samples, weights, grid)
+        memory = max(memory, _PATCH_BYTES * count)
+    else:
+        length = da.asarray(np.array(given))
+    weights, length = keep(Cost("smoothing", int(memory), samples.reads), weights, length)
+    return Smoothed(samples, weights, length)
+
+
+def _best_length(samples: Samples, weights: da.Array, grid: Grid) -> da.Array:
     region = float(grid.extent.max() / 2 / samples.radius)
     frequency = smoothing.frequencies(samples.sampling, len(samples.axes), region)
     # Radon data needs fewer: its errors are not magnified by further derivatives.
@@ -40,7 +69,7 @@ def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> da.Ar
     return whole(
         "smoothing",
         _length,
-        *(powers, small(samples.axes), samples.weights),
+        *(powers, small(samples.axes), weights),
         frequency=frequency,
         sampling=samples.sampling,
         region=region,

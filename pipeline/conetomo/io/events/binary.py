@@ -1,14 +1,12 @@
 """Event files in binary tables: GATE's ROOT trees, and Parquet."""
 
-import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from conetomo.errors import InputError
+from conetomo.errors import InputError, extra
 from conetomo.io.events.columns import Naming, scaled
 from conetomo.io.tables import BATCH
 from conetomo.model.arrays import Array
@@ -20,7 +18,7 @@ _GATE_BRANCHES = (
 
 
 def read_gate(path: Path, naming: Naming) -> Iterator[Array]:
-    uproot = _library("uproot", "ROOT")
+    uproot = extra("uproot", "events")
     with _reading(path, "ROOT"), path.open("rb") as raw, uproot.open(raw, array_cache=None) as file:
         if "Cones" not in file:
             held = ", ".join(file.keys(cycle=False)) or "none"
@@ -36,7 +34,7 @@ def read_gate(path: Path, naming: Naming) -> Iterator[Array]:
 
 
 def read_parquet(path: Path, naming: Naming) -> Iterator[Array]:
-    parquet = _library("pyarrow.parquet", "Parquet")
+    parquet = extra("pyarrow.parquet", "events")
     with (
         _reading(path, "Parquet"),
         parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file,
@@ -49,16 +47,6 @@ def read_parquet(path: Path, naming: Naming) -> Iterator[Array]:
             yield scaled(
                 np.column_stack([c.to_numpy(zero_copy_only=False) for c in columns]), scales
             )
-
-
-def _library(module: str, form: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"Reading {form} files needs {module.partition('.')[0]}, which comes with conetomo's "
-            "extra 'events'. In a clone: pip install '.[events]'"
-        ) from error
 
 
 @contextmanager

@@ -23,24 +23,36 @@ _TAPER = np.cumsum(np.kaiser(MARGIN + 1, 6.0))[:-1] / np.kaiser(MARGIN + 1, 6.0)
 _WIDENING = 0.75
 
 
+def shadows(axes: Array, first: Array | float, step: float, grid: Grid) -> tuple[Array, Array]:
+    """The range of each profile's samples that the grid needs. It may overhang the profile."""
+    middle = (np.einsum("ac,c->a", axes, grid.center) - first) / step
+    shadow = np.einsum("ac,c->a", np.abs(axes), (grid.extent - grid.spacing) / (2 * step))
+    start = np.floor(middle - shadow).astype(np.int64) - MARGIN + 1
+    return start, np.ceil(middle + shadow).astype(np.int64) + MARGIN
+
+
 def backproject(
-    profiles: Array, axes: Array, weights: Array, first: float, step: float, band: float, grid: Grid
+    profiles: Array,
+    axes: Array,
+    weights: Array,
+    first: Array | float,
+    step: float,
+    band: float,
+    grid: Grid,
 ) -> Array:
     """Σ weights × profile(x·axis) at the voxel centres, in array order.
 
     The profiles are sampled at first + j × step, are zero beyond, and hold no frequency above
-    `band`.
+    `band`. Up to three dimensions, each may have a `first` of its own.
     """
     if grid.ndim > 3:
-        return _above_three(profiles, axes, weights, first, step, grid)
+        return _above_three(profiles, axes, weights, float(first), step, grid)
     size = np.array(grid.size)
     # From here on, offsets are counted in samples.
     slopes = axes * (grid.spacing / step)
     middle = (np.einsum("ac,c->a", axes, grid.center) - first) / step
-    shadow = np.einsum("ac,c->a", np.abs(slopes), (size - 1) / 2)
     pivot = middle + np.einsum("ac,c->a", slopes, size // 2 - (size - 1) / 2)
-    start = np.floor(middle - shadow).astype(np.int64) - MARGIN + 1
-    stop = np.ceil(middle + shadow).astype(np.int64) + MARGIN
+    start, stop = shadows(axes, first, step, grid)
     # Where a window overhangs the profile at both ends, the two stretches of zeros may overlap.
     needed = np.maximum(np.minimum(stop, profiles.shape[1]) - start, stop - np.maximum(start, 0))
     seen = (stop > 0) & (start < profiles.shape[1]) & (weights != 0)
@@ -74,7 +86,10 @@ def backproject(
             )
             done = part.stop
     out = np.empty(size[dims], np.complex64)
-    nu2u(points=amplitudes, coord=points, forward=False, epsilon=_TOLERANCE, nthreads=1, out=out)
+    # The oversampled grid may be only so large, so that the memory follows the voxels and waves.
+    finest = float(np.clip((2.2 + 1.5 * total / out.size) ** (1 / out.ndim), 1.3, 2.5))
+    options = {"forward": False, "epsilon": _TOLERANCE, "nthreads": 1, "sigma_max": finest}
+    nu2u(points=amplitudes, coord=points, out=out, **options)
     return np.ascontiguousarray(out.real).reshape(grid.shape)
 
 

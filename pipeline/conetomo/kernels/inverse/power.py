@@ -109,11 +109,6 @@ def patch_power(
     return power
 
 
-def _centers(spline: Spline) -> Array:
-    """The offset at the middle of each coefficient's B-spline."""
-    return (np.arange(2 * spline.origin) - spline.origin + 1.5) * spline.step
-
-
 def _trial(
     spline: Spline, offsets: Array, columns: Array, sides: Array | None
 ) -> tuple[Array, float]:
@@ -130,7 +125,7 @@ def _trial(
         fits = np.concatenate([fits, spline.fit(offsets, flipped)[0]], axis=2)
     data, probe = (np.square(residuals[:, :, column]).sum() for column in (0, 1))
     # The ends of a fit are its noisiest part, and the fewest voxels depend on them.
-    x = _centers(spline)
+    x = spline.centers()
     first = np.where(missing, np.inf, offsets).min(axis=1, keepdims=True)
     last = np.where(missing, -np.inf, offsets).max(axis=1, keepdims=True)
     inside = np.clip(
@@ -144,7 +139,7 @@ def _spectra(
 ) -> Power:
     """The spectra at those multiples of 2π / PERIOD, for the mean of the first `count` fits."""
     middle = fits[:count].mean(axis=0, keepdims=True)
-    x, energy = _centers(spline), middle[0, :, 0] ** 2 + 1e-300
+    x, energy = spline.centers(), middle[0, :, 0] ** 2 + 1e-300
     spread = np.sqrt(np.average((x - np.average(x, weights=energy)) ** 2, weights=energy))
 
     frequency = harmonics * 2 * np.pi / PERIOD

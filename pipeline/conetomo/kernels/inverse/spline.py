@@ -36,6 +36,10 @@ class Spline:
     def origin(self) -> int:
         return math.ceil(1 / self.step) + 2 * self.derivative + 8
 
+    def centers(self) -> Array:
+        """The offset at the middle of each coefficient's B-spline."""
+        return (np.arange(2 * self.origin) - self.origin + 1.5) * self.step
+
     def gain(self, frequency: Array) -> Array:
         return 1 / (1 + (frequency * self.length) ** (2 * self.derivative + 2))
 

@@ -1,0 +1,95 @@
+"""Choosing where graphs run, and reporting on how they ran."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import TYPE_CHECKING
+
+from conetomo.errors import InputError, extra
+from conetomo.io.outputs import PathLike, check_file, replacing
+from conetomo.model.sizes import parse_size
+from conetomo.runtime.cluster import local, local_resources, running
+from conetomo.runtime.compute import timing
+from conetomo.runtime.resources import Resources, active_client, assuming
+
+if TYPE_CHECKING:
+    from conetomo.io.specs import SpecSource
+
+_LEAST_MEMORY = 2**28
+
+
+@contextmanager
+def cluster(
+    workers: int | None = None,
+    memory_limit: str | None = None,
+    scheduler: str | None = None,
+    *,
+    file: "SpecSource | None" = None,
+    dry_run: bool = False,
+) -> Iterator[None]:
+    """Run the graphs inside this block on a cluster.
+
+    Args:
+        workers: Start a local cluster with this many workers, of one thread each.
+        memory_limit: The memory of each of those, such as "4GB".
+        scheduler: Or use the running scheduler at this address.
+        file: Or start Slurm, PBS or MPI workers, as this TOML file or mapping says.
+        dry_run: Start no workers, but plan for them.
+
+    With none of them, the active Dask scheduler stays as it is.
+    """
+    is_local = workers is not None or memory_limit is not None
+    if is_local + (scheduler is not None) + (file is not None) > 1:
+        raise InputError(
+            "--scheduler uses a running cluster, while --cluster starts one from a file, and "
+            "--workers and --memory-limit start one here. Give one or the other."
+        )
+    with ExitStack() as stack:
+        if scheduler is not None:
+            stack.enter_context(running(scheduler))
+        elif is_local or file is not None:
+            resources, start = _local(workers, memory_limit) if file is None else _from_file(file)
+            stack.enter_context(assuming(resources))
+            if not dry_run:
+                stack.enter_context(start)
+        yield
+
+
+def _local(
+    workers: int | None, limit: str | None
+) -> tuple[Resources, AbstractContextManager[None]]:
+    memory = None if limit is None else parse_size(limit, "--memory-limit", _LEAST_MEMORY)
+    resources = local_resources(workers, memory)
+    return resources, local(resources)
+
+
+def _from_file(file: "SpecSource") -> tuple[Resources, AbstractContextManager[None]]:
+    from conetomo.io.specs import read_launch
+    from conetomo.runtime import batch, mpi
+
+    launch = read_launch(file)
+    memory = parse_size(launch.memory_limit, "'memory_limit'", _LEAST_MEMORY)
+    if launch.launcher == "mpi":
+        return Resources(mpi.world().size - 2, 1, memory), mpi.mpi(launch, memory)
+    return Resources(launch.jobs * launch.workers, 1, memory), batch.batch(launch, memory)
+
+
+@contextmanager
+def report(path: PathLike | None = None, *, overwrite: bool = False) -> Iterator[dict[str, float]]:
+    """Give a dict that fills with the seconds of each stage that runs inside this block.
+
+    Args:
+        path: Also write Dask's performance report to this HTML file. Only a `distributed` cluster
+            makes one, so a local cluster is started if none is active.
+        overwrite: Replace a file that is there already.
+    """
+    with ExitStack() as stack:
+        if path is not None:
+            check_file(path, overwrite)
+            extra("bokeh", "report")
+            from distributed import performance_report
+
+            if active_client() is None:
+                stack.enter_context(cluster(local_resources(None, None).workers))
+            file = stack.enter_context(replacing(path, overwrite))
+            stack.enter_context(performance_report(str(file), mode="inline"))
+        yield stack.enter_context(timing())

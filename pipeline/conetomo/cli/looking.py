@@ -1,0 +1,86 @@
+"""The commands that describe, draw and measure."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import conetomo
+from conetomo.cli.options import (
+    Bounds,
+    ImageIn,
+    In,
+    Json,
+    Overwrite,
+    Size,
+    SpecIn,
+    parse_grid,
+    parse_list,
+)
+from conetomo.cli.printing import show
+from conetomo.cli.running import Where
+
+
+def info(
+    where: Where,
+    data: In,
+    as_json: Json = False,
+) -> None:
+    """Check a store's layout and say what it holds."""
+    with where.started():
+        show(conetomo.info(data), as_json)
+
+
+def plot(
+    where: Where,
+    image: In,
+    out: Annotated[Path, Argument(metavar="OUT.png", help="The picture: PNG, PDF, SVG and more.")],
+    at: Annotated[
+        str | None,
+        Option(metavar="X,Y,Z", help="A point in all sections. Default: the strongest feature."),
+    ] = None,
+    spec: Annotated[
+        Path | None, Option(metavar="SPEC.toml", help="Draw this phantom with the profiles.")
+    ] = None,
+    scale: Annotated[
+        str | None,
+        Option(
+            metavar="linear|sqrt|log",
+            help="Of the colours. Default: sqrt from events, else linear.",
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw an image's cross sections and profiles, or the spectra of events."""
+    point = parse_list(at, float, "--at", "X,Y or X,Y,Z")
+    with where.started():
+        conetomo.plot(image, out, at=point, spec=spec, scale=scale, overwrite=overwrite)
+    show({"wrote": out})
+
+
+def compare(
+    where: Where,
+    image: ImageIn,
+    spec: SpecIn,
+    as_json: Json = False,
+) -> None:
+    """Measure an image's error against a spec's phantom."""
+    with where.started():
+        show(conetomo.compare(image, spec), as_json)
+
+
+def check(
+    data: Annotated[str, Argument(metavar="IN", help="A Zarr store, or a spec.")],
+    size: Size = None,
+    bounds: Bounds = None,
+    picture: Annotated[
+        Path | None, Option("--plot", metavar="OUT.png", help="Draw where coverage fails.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Say whether the geometry determines the image in a region. Exits 1 if it does not."""
+    facts = conetomo.check(data, **parse_grid(size, bounds), plot=picture, overwrite=overwrite)
+    show(facts, as_json)
+    raise typer.Exit(0 if facts["determined"] else 1)

@@ -1,0 +1,110 @@
+"""The options that say where and how a command computes."""
+
+import functools
+import inspect
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+from typer import Option
+
+import conetomo
+from conetomo.cli.options import Overwrite, Quiet
+from conetomo.cli.printing import show_plan, summarise
+
+Command = Callable[..., None]
+
+
+@dataclass
+class Where:
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Start a local cluster of N one-thread workers.")
+    ] = None
+    memory_limit: Annotated[
+        str | None, Option(metavar="SIZE", help="Memory for each local worker, such as 4GB.")
+    ] = None
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Use the running Dask scheduler at this address."),
+    ] = None
+    cluster: Annotated[
+        str | None, Option(metavar="FILE", help="Start Slurm, PBS or MPI workers from this file.")
+    ] = None
+
+    @contextmanager
+    def started(self, dry_run: bool = False) -> Iterator[None]:
+        with conetomo.cluster(
+            self.workers, self.memory_limit, self.scheduler, file=self.cluster, dry_run=dry_run
+        ):
+            yield
+
+
+@dataclass
+class Job(Where):
+    """For a command that writes."""
+
+    overwrite: Overwrite = False
+    quiet: Quiet = False
+    report: Annotated[
+        str | None, Option(metavar="FILE.html", help="Write Dask's performance report.")
+    ] = None
+    _began: float = field(default_factory=time.monotonic, init=False)
+    _stages: Mapping[str, float] = field(default_factory=dict, init=False)
+
+    @property
+    def how(self) -> dict[str, Any]:
+        """The keywords of every function that writes."""
+        return {"overwrite": self.overwrite, "progress": not self.quiet}
+
+    def check_store(self, out: str, *inputs: str, resume: bool = False) -> None:
+        """Refuse a bad output before a cluster is started."""
+        from conetomo.io.outputs import check_store
+
+        check_store(out, self.overwrite or resume, inputs)
+
+    @contextmanager
+    def started(self, dry_run: bool = False) -> Iterator[None]:
+        from conetomo.io.outputs import check_file
+
+        report = None if dry_run else self.report
+        if report is not None:
+            check_file(report, self.overwrite)
+        with super().started(dry_run), conetomo.report(report, overwrite=self.overwrite) as stages:
+            self._stages = stages
+            yield
+
+    def summarise(self, out: str, facts: Mapping[str, Any]) -> None:
+        summarise(out, facts, self._stages, time.monotonic() - self._began)
+
+    def conclude(self, out: str, result: Any) -> None:
+        """Print the facts of the store that was written, or the plan of a dry run."""
+        if not isinstance(result, dict):
+            self.summarise(out, conetomo.info(result))
+            return
+        show_plan(result)
+        if not result["fits"]:
+            raise conetomo.InputError(result["reason"])
+
+
+def spread(command: Command) -> Command:
+    """Give Typer the fields of a command's `Where` or `Job` as options of their own."""
+    signature = inspect.signature(command)
+    groups = {
+        n: p.annotation for n, p in signature.parameters.items() if p.annotation in (Where, Job)
+    }
+    if not groups:
+        return command
+    ((name, group),) = groups.items()
+    added = inspect.signature(group).parameters
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        options = group(**{option: given.pop(option) for option in added})
+        command(**given, **{name: options})
+
+    parameters = [p for p in signature.parameters.values() if p.name != name] + [*added.values()]
+    run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run

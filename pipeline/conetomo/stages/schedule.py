@@ -1,0 +1,81 @@
+"""Where a graph is cut into stages whose results are kept on disk.
+
+A lazy result has no schedule, and stays one graph. Under a schedule, which a run with an output
+sets up, each `keep` ends a stage: its arrays are written block by block, and what follows reads
+them back. So a stopped run can go on, regrouping needs no memory, and the plan is known before
+anything is computed.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+import dask.array as da
+
+from conetomo.stages.sources import Source
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A stage's name, the bytes that its largest task holds, and the bytes of input that it reads.
+
+    `advice` says what, besides more memory, would make the tasks fit.
+    """
+
+    name: str
+    memory: float
+    reads: float = 0
+    advice: str = ""
+
+
+@dataclass
+class Stage:
+    cost: Cost
+    arrays: tuple[da.Array, ...]
+    homes: tuple[Source, ...]
+
+
+@dataclass
+class Schedule:
+    """`home` gives a kept array its files. `file_size` is the user's wish for the output's."""
+
+    home: Callable[[str, da.Array], Source]
+    file_size: int | None
+    stages: list[Stage] = field(default_factory=list)
+    # Of the stage that makes the output: its cost, and the chunks within each of its blocks.
+    last: Cost | None = None
+    chunk: tuple[int, ...] | None = None
+
+
+_active: ContextVar[Schedule | None] = ContextVar("schedule", default=None)
+
+
+@contextmanager
+def following(schedule: Schedule) -> Iterator[None]:
+    token = _active.set(schedule)
+    try:
+        yield
+    finally:
+        _active.reset(token)
+
+
+def active_schedule() -> Schedule | None:
+    return _active.get()
+
+
+def keep(cost: Cost, *arrays: da.Array) -> tuple[da.Array, ...]:
+    """End a stage. Returns the same values, which under a schedule are read from its files."""
+    schedule = _active.get()
+    if schedule is None:
+        return arrays
+    label = f"{len(schedule.stages)}-{cost.name}"
+    homes = tuple(schedule.home(f"{label}-{i}", array) for i, array in enumerate(arrays))
+    schedule.stages.append(Stage(cost, arrays, homes))
+    return tuple(home.array(array.chunks) for home, array in zip(homes, arrays, strict=True))
+
+
+def end(cost: Cost, chunk: tuple[int, ...] | None = None) -> None:
+    """Describe the stage that makes the output."""
+    if schedule := _active.get():
+        schedule.last, schedule.chunk = cost, chunk

@@ -1,0 +1,138 @@
+"""Runs beyond memory, on several workers, and at a cluster's size. Needs Linux and 35 GB of disk."""
+
+import os
+import shutil
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import psutil
+import xarray as xr
+from common import CONETOMO, NOISE, PAPER, Row, main, run
+
+import conetomo
+from conetomo.model import points
+
+LIMIT = ("--memory-limit", "1.5GB")
+RADON = """
+transform = "radon"
+axes = { count = 30000, half = true }
+offsets = { count = 1024 }
+phantom = [{ shape = "shepp-logan", center = [0.03, -0.02, 0.01], radius = 0.95 }]
+"""
+
+
+def _watched(*arguments: object) -> tuple[float, float, float, str]:
+    """A command's seconds, the peak GB of all its processes and of the largest, and its stages."""
+    start, total, largest = time.perf_counter(), 0, 0
+    command = [CONETOMO, *map(str, arguments), "--overwrite", "-q"]
+    with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        family, polls = [process], 0
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                if polls % 20 == 0:
+                    family = [process, *process.children(recursive=True)]
+                sizes = [member.memory_info().rss for member in family]
+                total, largest = max(total, sum(sizes)), max(largest, *sizes)
+            polls += 1
+            time.sleep(0.05)
+        seconds, lines = time.perf_counter() - start, process.stdout.read().splitlines()
+    if process.returncode:
+        raise SystemExit(f"{command} failed")
+    stages = next(line for line in lines if "by stage" in line).partition("stage")[2].strip()
+    return seconds, total / 1e9, largest / 1e9, stages
+
+
+def _simulated(scratch: Path, spec: str, name: str = "data.zarr") -> Path:
+    (scratch / "spec.toml").write_text(spec)
+    run(CONETOMO, "simulate", scratch / "spec.toml", scratch / name, "-q")
+    return scratch / name
+
+
+def _planned(data: Path, **options: object) -> float:
+    with conetomo.cluster(2, LIMIT[1], dry_run=True):
+        plan = conetomo.reconstruct(data, output=data.with_name("plan"), dry_run=True, **options)
+    return plan["peak_memory_a_worker"] / 1e9
+
+
+def image(scratch: Path) -> Iterator[Row]:
+    data, out = _simulated(scratch, RADON), scratch / "image.zarr"
+    options = ("--size", 1024, "--bounds=-1:1", "--workers", 2, *LIMIT)
+    seconds, total, largest, stages = _watched("reconstruct", data, out, *options)
+    name = "30,000 axes into 1024³"
+    yield name, seconds, total, largest, _planned(data, size=1024, bounds=(-1, 1)), stages
+    # Eight blocks meet at the centre. One block that straddles them all has no seam there.
+    stored = conetomo.open(out)
+    middle = stored["image"][448:576, 448:576, 448:576].values
+    one = conetomo.reconstruct(data, size=128, bounds=(-1 / 8, 1 / 8), smoothing=stored.smoothing)
+    apart = np.abs(middle - one.values).max() / float(stored["image"][512].max())
+    yield "its middle against one block", "", "", "", "", f"differs by {apart:.1e} of the peak"
+    if picture := os.environ.get("CONETOMO_PICTURE"):
+        conetomo.plot(out, picture, at=(0, 0, -0.2), overwrite=True)
+
+
+def _evict(store: Path) -> None:
+    """Drop a store from the page cache."""
+    os.sync()
+    for path in (path for path in store.rglob("*") if path.is_file()):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def data(scratch: Path) -> Iterator[Row]:
+    if shutil.disk_usage(scratch).free < 35e9:
+        raise SystemExit("This part needs 35 GB of disk. Choose a folder with --scratch.")
+    tenfold = PAPER.replace('"sphere", count = 1800', '"sphere", count = 18000')
+    stores = [_simulated(scratch, s + NOISE, f"{i}.zarr") for i, s in enumerate((PAPER, tenfold))]
+    options = (scratch / "image.zarr", "--size", 90, "--bounds=-1:1", "--workers", 2, *LIMIT)
+    _watched("reconstruct", stores[0], *options)  # so that the kernels are compiled
+    for name, store in zip(("2.6 GB", "26 GB"), stores, strict=True):
+        _evict(store)
+        *figures, stages = _watched("reconstruct", store, *options)
+        yield f"{name} of cone data, cold, into 90³", *figures, _planned(store, size=90), stages
+
+
+def workers(scratch: Path) -> Iterator[Row]:
+    store = _simulated(scratch, RADON)
+    options = (scratch / "image.zarr", "--size", 1024, "--bounds=-1:1", *LIMIT)
+    for count in (1, 2):
+        *figures, stages = _watched("reconstruct", store, *options, "--workers", count)
+        yield f"30,000 axes into 1024³, --workers {count}", *figures, "", stages
+
+
+def graph(scratch: Path) -> Iterator[Row]:
+    """112,000 vertices × 112,000 axes × 200 angles, in chunks of 30 MB that are never written."""
+    count, chunks = 112_000, (1, 37_334, 200)
+    coords = {
+        "vertex_position": (("vertex", "component"), points.fibonacci(count)),
+        "axis_direction": (("axis", "component"), points.fibonacci(count, half=True)),
+        "angle": points.midpoints(0, np.pi, 200),
+    }
+    values = da.empty((count, count, 200), dtype=np.float32, chunks=-1)
+    huge = xr.Dataset({"cone": (("vertex", "axis", "angle"), values)}, coords, {"k": 2})
+    store, encoding = scratch / "huge.zarr", {"cone": {"chunks": chunks}}
+    huge.to_zarr(store, compute=False, encoding=encoding, safe_chunks=False, consolidated=False)
+    nodes = {"launcher": "slurm", "jobs": 100, "workers": 32, "memory_limit": "4GB"}
+    grid = {"size": 4096, "bounds": (-1, 1)}
+    with conetomo.cluster(file=nodes, dry_run=True):
+        start = time.perf_counter()
+        plan = conetomo.reconstruct(store, output=scratch / "image.zarr", dry_run=True, **grid)
+        seconds, peak = time.perf_counter() - start, plan["peak_memory_a_worker"] / 1e9
+        stages = ", ".join(f"{stage['name']} {stage['tasks']}" for stage in plan["stages"])
+        note = f"{plan['tasks']} tasks: {stages}; {plan['output_files']} files"
+        yield "10 TB into 4096³ on 3,200 workers: the plan", seconds, "", "", peak, note
+    start = time.perf_counter()
+    lazy = conetomo.reconstruct(store, **grid).data
+    built = time.perf_counter() - start
+    tasks = len(dict(lazy.__dask_optimize__(lazy.dask, lazy.__dask_keys__())))
+    note = f"{len(lazy.dask)} tasks; {tasks} once fused, {time.perf_counter() - start:.1f} s in all"
+    yield "10 TB into 4096³: the lazy graph", built, "", "", "", note
+
+
+if __name__ == "__main__":
+    header = ("run", "seconds", "GB in all", "GB a worker", "GB planned", "stages, in seconds")
+    main(header, {part.__name__: part for part in (image, data, workers, graph)})
