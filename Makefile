@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint figures benchmarks clean
+.PHONY: demo test test-system lint figures benchmarks clean
 
 demo: $(VENV)/installed
 	$(BIN)/conetomo demo demo --overwrite
 
 test: $(VENV)/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-system: $(VENV)/installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 tests/system
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -24,6 +27,7 @@ benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python workflows/benchmarks/speed.py
 	$(BIN)/python workflows/benchmarks/accuracy.py
 	$(BIN)/python workflows/benchmarks/events.py
+	$(BIN)/python workflows/benchmarks/scale.py
 
 clean:
 	rm -rf $(VENV) demo

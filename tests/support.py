@@ -3,8 +3,10 @@
 import contextlib
 import io
 import os
+import socket
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -93,6 +95,11 @@ def run(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
 
 
+def files_in(folder):
+    """Each file below a folder, with the time at which it was written."""
+    return {p: p.stat().st_mtime_ns for p in Path(folder).rglob("*") if p.is_file()}
+
+
 def call(*arguments, cwd="."):
     """The same within this process, which spares the imports."""
     out, err = io.StringIO(), io.StringIO()
@@ -107,3 +114,30 @@ def call(*arguments, cwd="."):
     ):
         main()
     return subprocess.CompletedProcess(arguments, stop.value.code, out.getvalue(), err.getvalue())
+
+
+def wait_for(condition, process=None, seconds=120):
+    """Poll until the condition gives something, which must be before the process ends."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with contextlib.suppress(OSError):
+            if found := condition():
+                return found
+        assert process is None or process.poll() is None, process.communicate()[1]
+        time.sleep(0.003)
+    raise TimeoutError
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def chunks_in(folder):
+    return {path: at for path, at in files_in(folder).items() if path.suffix != ".partial"}
+
+
+def same_image(path, expected):
+    """To the tolerance at which blocks of different sizes agree."""
+    return abs(conetomo.open(path)["image"].values - expected).max() < 2e-3 * expected.max()

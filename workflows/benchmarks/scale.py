@@ -1,4 +1,4 @@
-"""Runs beyond memory, on several workers, and at a cluster's size. Needs Linux and 35 GB of disk."""
+"""Runs beyond memory, on several workers, and at a cluster's size. Needs Linux, 35 GB of disk."""
 
 import os
 import shutil
@@ -61,10 +61,13 @@ def _planned(data: Path, **options: object) -> float:
 
 def image(scratch: Path) -> Iterator[Row]:
     data, out = _simulated(scratch, RADON), scratch / "image.zarr"
-    options = ("--size", 1024, "--bounds=-1:1", "--workers", 2, *LIMIT)
-    seconds, total, largest, stages = _watched("reconstruct", data, out, *options)
-    name = "30,000 axes into 1024³"
-    yield name, seconds, total, largest, _planned(data, size=1024, bounds=(-1, 1)), stages
+    _watched("reconstruct", data, out, "--size", 32)  # so that the kernels are compiled
+    for workers in (1, 2):
+        shutil.rmtree(out)
+        options = ("--size", 1024, "--bounds=-1:1", "--workers", workers, *LIMIT)
+        *figures, stages = _watched("reconstruct", data, out, *options)
+        planned = _planned(data, size=1024, bounds=(-1, 1))
+        yield f"30,000 axes into 1024³, `--workers {workers}`", *figures, planned, stages
     # Eight blocks meet at the centre. One block that straddles them all has no seam there.
     stored = conetomo.open(out)
     middle = stored["image"][448:576, 448:576, 448:576].values
@@ -94,14 +97,6 @@ def data(scratch: Path) -> Iterator[Row]:
         _evict(store)
         *figures, stages = _watched("reconstruct", store, *options)
         yield f"{name} of cone data, cold, into 90³", *figures, _planned(store, size=90), stages
-
-
-def workers(scratch: Path) -> Iterator[Row]:
-    store = _simulated(scratch, RADON)
-    options = (scratch / "image.zarr", "--size", 1024, "--bounds=-1:1", *LIMIT)
-    for count in (1, 2):
-        *figures, stages = _watched("reconstruct", store, *options, "--workers", count)
-        yield f"30,000 axes into 1024³, --workers {count}", *figures, "", stages
 
 
 def graph(scratch: Path) -> Iterator[Row]:
@@ -135,4 +130,4 @@ def graph(scratch: Path) -> Iterator[Row]:
 
 if __name__ == "__main__":
     header = ("run", "seconds", "GB in all", "GB a worker", "GB planned", "stages, in seconds")
-    main(header, {part.__name__: part for part in (image, data, workers, graph)})
+    main(header, {part.__name__: part for part in (image, data, graph)})

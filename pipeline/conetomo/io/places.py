@@ -212,7 +212,7 @@ class Remote(Place):
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         system, path = self.system()
-        return system.cat_file(path, start or None, stop)
+        return system.cat_file(path, start=start or None, end=stop)
 
     def write(self, content: bytes | memoryview) -> None:
         system, path = self.system()
@@ -227,6 +227,10 @@ class Remote(Place):
         # File by file, since fsspec's bulk actions read brackets in a name as a pattern.
         system, path = self.system()
         _each(system.rm_file, [path] if self.is_file() else [f"{path}/{n}" for n in self.files()])
+        if not system.async_impl:
+            for folder in sorted({path, *system.find(path, withdirs=True)}, reverse=True):
+                with suppress(OSError):
+                    system.rmdir(folder)
 
     def copy_into(self, folder: Remote) -> None:
         (system, path), target = self.system(), folder.system()[1]

@@ -16,6 +16,7 @@ from conetomo.io.writing import consolidate
 from conetomo.model.layout import UNFINISHED_KEY
 
 _WORK = "unfinished"
+_GROUP = {"zarr_format": 3, "node_type": "group"}
 
 
 class Site:
@@ -63,6 +64,8 @@ class Site:
             self.folder.make_folder()
             self._begin(self.folder, "begun")
         self.work.make_folder()
+        # As a group, it raises no warning in whatever opens the store meanwhile.
+        (self.folder / _WORK / "zarr.json").write(json.dumps(_GROUP).encode())
         self.sign.write(b"")
 
     def create(self, write_metadata: Callable[[], None]) -> None:
@@ -124,8 +127,7 @@ class Site:
 
     def _begin(self, folder: Place, step: str) -> None:
         attributes = {UNFINISHED_KEY: self.state | {"step": step}}
-        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        (folder / "zarr.json").write(json.dumps(group).encode())
+        (folder / "zarr.json").write(json.dumps(_GROUP | {"attributes": attributes}).encode())
         self.state["step"] = self.state["step"] or step
 
     def _record(self, step: str, more: Mapping[str, Any]) -> None:

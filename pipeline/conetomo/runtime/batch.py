@@ -68,13 +68,17 @@ def batch(launch: Launch, memory: int) -> Iterator[None]:
 def unsubmitted(launch: Launch, memory: int) -> Iterator[Any]:
     """The scheduler, and the recipe for its jobs."""
     cluster_class = getattr(extra("dask_jobqueue", "cluster"), _SYSTEMS[launch.launcher][2])
-    from distributed import Security
+    from distributed import Security, Status
 
     class Job(cluster_class.job_cls):  # type: ignore[name-defined]
         """dask-jobqueue would put the keys' paths into the script unquoted."""
 
         def __init__(self, *arguments: Any, security: Any, **options: Any) -> None:
             super().__init__(*arguments, **options)
+
+        async def close(self) -> None:
+            await super().close()
+            self.status = Status.closed  # or else a failed run ends in Dask's assertion
 
     settings = SETTINGS | launch.dask
     environment = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

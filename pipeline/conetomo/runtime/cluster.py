@@ -1,9 +1,11 @@
 """A local cluster, a running one, and the settings of every cluster that conetomo starts."""
 
 import logging
+import signal
+import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
@@ -36,24 +38,40 @@ def local_resources(workers: int | None, memory: int | None) -> Resources:
 def local(resources: Resources) -> Iterator[None]:
     from distributed import Client, LocalCluster
 
-    # Whoever reaches a scheduler can run code on it, so everything listens on loopback only.
-    with (
-        dask.config.set(SETTINGS),
-        LocalCluster(
-            n_workers=resources.workers,
-            threads_per_worker=1,
-            memory_limit=resources.memory,
-            host="127.0.0.1",
-            dashboard_address=LOOPBACK,
-            worker_dashboard_address=LOOPBACK,
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-            # These workers share the terminal, and the client shows their warnings already.
-            preload=["conetomo.runtime.quiet"],
-        ) as started,
-        Client(started),
-    ):
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(SETTINGS))
+        with _deaf_to_ctrl_c():
+            # Whoever reaches a scheduler can run code on it, so all listens on loopback only.
+            started = LocalCluster(
+                n_workers=resources.workers,
+                threads_per_worker=1,
+                memory_limit=resources.memory,
+                host="127.0.0.1",
+                dashboard_address=LOOPBACK,
+                worker_dashboard_address=LOOPBACK,
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+                preload=["conetomo.runtime.quiet"],
+            )
+            stack.enter_context(started)
+        stack.enter_context(Client(started))
         yield
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes that start in this block leave Ctrl-C to the client, which then stops them."""
+    if sys.platform == "win32":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # later, it would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

@@ -61,6 +61,7 @@ def backproject(profiles: Profiles, grid: Grid) -> da.Array:
         *(rows, "ao", small(axes, chunks), "ac"),
         *(profiles.weights.rechunk((chunks,), method="tasks"), "a", profiles.band, (), *indices),
         adjust_chunks={"a": 1},
+        align_arrays=False,
         meta=np.empty((0,) * (grid.ndim + 1), np.float32),
         token="backproject",
         first=profiles.first,

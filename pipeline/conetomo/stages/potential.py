@@ -62,6 +62,7 @@ def image_of_potential(
         grid.dims,
         *(whole("filter", riesz.smoothed, rough, length, **options), (), *voxel_indices(grid)),
         meta=np.empty((0,) * grid.ndim, np.float32),
+        align_arrays=False,
         token="backproject",
         known=lattice.grid,
         grid=grid,

@@ -242,6 +242,7 @@ def phantom_image(bodies: Sequence[Body], grid: Grid) -> da.Array:
         grid.dims,
         *voxel_indices(grid),
         meta=np.empty((0,) * grid.ndim),
+        align_arrays=False,
         token="phantom",
         bodies=bodies,
         grid=grid,

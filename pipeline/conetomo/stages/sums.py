@@ -75,7 +75,8 @@ def sum_over_angles(data: ConeData, weights: Array) -> tuple[da.Array, da.Array]
     wanted = [own for own in np.split(np.arange(count), edges[1:]) if weights[:, own].any()]
     read, pair_bytes = sum(map(len, wanted)), 8 * len(weights)
 
-    tasks = max(min(vertices * axes * read // (4 * CHUNK), _MOST_TASKS), 16 * parallel_tasks())
+    tasks = max(vertices * axes * read // (4 * CHUNK), 16 * parallel_tasks())
+    tasks = min(tasks, max(_MOST_TASKS, 2 * parallel_tasks()))
     most = room(6 * pair_bytes, max(vertices * axes // tasks, _LEAST_VALUES // read))
     # The more vertices a block has, the fewer pieces its regrouping by axes takes.
     block = merged((axes, vertices), grain[1::-1], most)[::-1]

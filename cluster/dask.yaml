@@ -1,0 +1,28 @@
+# Dask settings for a scheduler and workers that you start yourself; see tls.sh. The clusters that
+# conetomo starts have the same, with keys of their own.
+distributed:
+  scheduler:
+    # A task is blamed for each worker that dies under it. With Dask's 3, a few pre-emptions
+    # would end a sound run.
+    allowed-failures: 6
+  worker:
+    memory:
+      # Blocks are sized to fill 0.8 of the limit, where Dask would pause the worker. A task's own
+      # memory cannot be spilled, so the pause would gain nothing.
+      pause: 0.9
+  admin:
+    # A graph holds no data, but it does hold every vertex and axis.
+    large-graph-warning-threshold: 100MB
+  comm:
+    timeouts:
+      # Hundreds of workers that load Python from one parallel file system are slow to answer.
+      connect: 60s
+      tcp: 120s
+    # Whoever reaches a scheduler or a worker can run code on it. With these, only those who hold
+    # the key can. The paths are from the folder in which each program starts.
+    require-encryption: true
+    tls:
+      ca-file: tls/cert.pem
+      scheduler: { cert: tls/cert.pem, key: tls/key.pem }
+      worker: { cert: tls/cert.pem, key: tls/key.pem }
+      client: { cert: tls/cert.pem, key: tls/key.pem }

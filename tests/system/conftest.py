@@ -1,0 +1,45 @@
+"""Real processes, each of which listens on 127.0.0.1 and is ended by its id."""
+
+import contextlib
+import subprocess
+
+import psutil
+import pytest
+import xarray as xr
+
+import conetomo
+from support import cone_spec, gaussians
+
+
+@pytest.fixture
+def start():
+    """Starts a process in a session of its own, and at the end kills whatever is left of it."""
+    started = []
+
+    def start(*command, **options):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        words = list(map(str, command))
+        started.append(psutil.Popen(words, text=True, start_new_session=True, **pipes | options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for member in [*process.children(recursive=True), process]:
+                member.kill()
+        process.communicate()
+
+
+@pytest.fixture(scope="session")
+def cones(tmp_path_factory):
+    """A store whose small chunks make its reduction last long enough to be interrupted."""
+    path = tmp_path_factory.mktemp("data") / "cones.zarr"
+    spec = cone_spec(3, 2, 400, 600, 100, gaussians(3, 0.15))
+    conetomo.simulate(spec, chunks={"vertex": 1}, output=path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def expected(cones):
+    """On the grid of `--size 320 --bounds=-1:1`, which has four blocks or more."""
+    return conetomo.reconstruct(xr.open_zarr(cones).load(), size=320, bounds=(-1, 1)).values

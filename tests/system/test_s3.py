@@ -1,0 +1,88 @@
+"""Stores on S3, against a moto server."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import s3fs
+import xarray as xr
+
+import conetomo
+from support import COMMAND, difference, free_port, run, wait_for
+
+SPEC = """
+k = 1
+vertices = { shape = "sphere", count = 200 }
+axes = { count = 300 }
+angles = { count = 60 }
+phantom = [{ shape = "gaussian", center = [0.2, -0.3, 0.1], width = 0.15 }]
+"""
+
+
+@pytest.fixture
+def s3(start, monkeypatch):
+    port, quiet = free_port(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+        monkeypatch.delenv(name)
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "NO_PROXY": "127.0.0.1",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    server = start(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port, **quiet)
+    wait_for(lambda: not socket.create_connection(("127.0.0.1", port)).close(), server)
+    system = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
+    system.mkdir("bucket")
+    yield system
+    s3fs.S3FileSystem.clear_instance_cache()
+
+
+def succeed(*arguments):
+    result = run(*arguments, "--quiet")
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def test_from_s3_to_s3_with_a_kill_and_a_replacement(s3, start, tmp_path):
+    spec, folder = tmp_path / "spec.toml", "s3://bucket/run [1] é"
+    spec.write_text(SPEC)
+    data, out = f"{folder}/data.zarr", f"{folder}/image.zarr"
+    assert succeed("simulate", spec, data).stderr == ""
+    local = conetomo.simulate(spec).compute()
+    np.testing.assert_array_equal(xr.open_zarr(data)["cone"], local["cone"])
+
+    command = ("reconstruct", data, out, "--size", 48)
+    job = start(COMMAND, *command)
+    wait_for(lambda: any("-smoothing-" in name for name in s3.find(out)), job)
+    with pytest.raises(conetomo.InputError, match="Another run"):
+        conetomo.save(local, out, overwrite=True)
+    job.kill()
+    job.wait()
+    with pytest.raises(conetomo.InputError, match="unfinished"):
+        conetomo.open(out)
+    assert "reduce" not in succeed(*command, "--workers", 2).stdout
+    assert difference(conetomo.open(out)["image"], conetomo.reconstruct(local, size=48)) < 1e-3
+
+    with pytest.raises(conetomo.InputError, match="--overwrite"):
+        conetomo.reconstruct(data, size=16, output=out)
+    small = conetomo.reconstruct(data, size=16, output=out, overwrite=True, shards="1MB")
+    assert difference(small, conetomo.reconstruct(local, size=16)) < 1e-3
+    assert small.attrs["input"] == data
+    assert sorted(s3.ls(folder)) == [name.removeprefix("s3://") for name in (data, out)]
+    assert not any("unfinished" in name for name in s3.find(out))
+
+    for arguments, message in (
+        (("s3://bucket/none.zarr", tmp_path / "o"), "does not exist"),
+        ((data, "s3://absent/o.zarr"), "Cannot write"),
+        ((data, f"{data}/inner"), "would overwrite the input"),
+    ):
+        with pytest.raises(conetomo.InputError, match=message):
+            conetomo.reconstruct(arguments[0], output=arguments[1])
