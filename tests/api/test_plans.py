@@ -16,7 +16,7 @@ import conetomo
 from conetomo import DataWarning, InputError
 from conetomo.model import points
 from conetomo.runtime.resources import Resources, assuming
-from conetomo.stages import backproject, blocks, sums
+from conetomo.stages import backproject, blocks, smoothing, sums
 from support import beam_spec, call, cone_spec, difference, files_in, gaussians, simulated
 
 
@@ -136,6 +136,12 @@ def test_columns_are_regrouped_through_the_disk(tmp_path, kind):
         image = conetomo.reconstruct(store, size=32, output=out)
     assert next(iter(seconds)) == "regroup"
     assert difference(image, conetomo.reconstruct(data, size=32)) < 1e-3
+
+
+def test_patches_that_wait_in_files_give_the_same_smoothing(solid, tmp_path, monkeypatch):
+    monkeypatch.setattr(smoothing, "_MOST_HELD", 0)
+    stored = conetomo.reconstruct(solid, size=16, output=tmp_path / "o")
+    assert stored.attrs["smoothing"] == conetomo.reconstruct(solid, size=16).smoothing.values
 
 
 def test_shards_hold_the_same_values_in_fewer_files(solid, tmp_path, monkeypatch):

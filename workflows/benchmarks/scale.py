@@ -74,8 +74,6 @@ def image(scratch: Path) -> Iterator[Row]:
     one = conetomo.reconstruct(data, size=128, bounds=(-1 / 8, 1 / 8), smoothing=stored.smoothing)
     apart = np.abs(middle - one.values).max() / float(stored["image"][512].max())
     yield "its middle against one block", "", "", "", "", f"differs by {apart:.1e} of the peak"
-    if picture := os.environ.get("CONETOMO_PICTURE"):
-        conetomo.plot(out, picture, at=(0, 0, -0.2), overwrite=True)
 
 
 def _evict(store: Path) -> None:

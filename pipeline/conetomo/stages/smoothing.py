@@ -1,6 +1,7 @@
 """The choice of the smoothing length, as part of the graph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,10 +13,13 @@ from conetomo.model.grid import Grid
 from conetomo.runtime.notices import warn
 from conetomo.stages.blocks import small, whole
 from conetomo.stages.samples import SAMPLE_BYTES, Samples
-from conetomo.stages.schedule import Cost, keep
+from conetomo.stages.schedule import Cost, active_schedule, keep
+from conetomo.stages.sources import Source, source_of
 
 # The bytes that the Voronoi cells take for each axis, and that a patch takes for each sample.
 _AXIS_BYTES, _PATCH_BYTES = 1500, 8000
+# The patches' samples wait in memory up to so many bytes, and beyond that in files.
+_MOST_HELD = 2**25
 
 
 @dataclass(frozen=True)
@@ -35,26 +39,40 @@ def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> Smoot
     """The given length, or else the one that is estimated to give the least error on this grid."""
     weights, (rows, count) = samples.axis_weights(), samples.values.chunksize
     memory = max(SAMPLE_BYTES * rows * count, _AXIS_BYTES * len(samples.axes))
-    if given is None:
-        length = _best_length(samples, weights, grid)
-        memory = max(memory, _PATCH_BYTES * count)
-    else:
-        length = da.asarray(np.array(given))
-    weights, length = keep(Cost("smoothing", int(memory), samples.reads), weights, length)
+    cost = Cost("smoothing", memory, samples.reads)
+    if given is not None:
+        return Smoothed(samples, keep(cost, weights)[0], da.asarray(np.array(given)))
+    # Radon data needs fewer: its errors are not magnified by further derivatives.
+    patches = power.patches(samples.axes, 24 if samples.places.ndim == 2 else 4 * grid.ndim)
+    wanted, at = np.unique([patch.index for patch in patches], return_inverse=True)
+    picked, at = samples.values[wanted], at.reshape(len(patches), -1)
+    if picked.nbytes > _MOST_HELD and active_schedule():
+        picked, weights = keep(cost, picked, weights)
+        cost = Cost("smoothing", 0)
+    length = _best_length(samples, weights, grid, patches, picked, at)
+    cost = replace(cost, memory=max(cost.memory, _PATCH_BYTES * count))
+    weights, length = keep(cost, weights, length)
     return Smoothed(samples, weights, length)
 
 
-def _best_length(samples: Samples, weights: da.Array, grid: Grid) -> da.Array:
+def _best_length(
+    samples: Samples,
+    weights: da.Array,
+    grid: Grid,
+    patches: list[power.Patch],
+    picked: da.Array,
+    at: Array,
+) -> da.Array:
+    """Row at[i, j] of `picked` belongs to axis j of patch i."""
     region = float(grid.extent.max() / 2 / samples.radius)
     frequency = smoothing.frequencies(samples.sampling, len(samples.axes), region)
-    # Radon data needs fewer: its errors are not magnified by further derivatives.
-    patches = power.patches(samples.axes, 24 if samples.places.ndim == 2 else 4 * grid.ndim)
-    rows = samples.values[np.concatenate([patch.index for patch in patches])]
-    rows = rows.rechunk((len(patches[0].index), -1), method="tasks")
+    rows: tuple[Any, Any] = (source_of(picked), None)  # then each task reads its own
+    if rows[0] is None:
+        rows = (picked[at.ravel()].rechunk((at.shape[1], -1), method="tasks"), "ps")
     powers = da.blockwise(
         _power,
         "prf",
-        *(rows, "ps", small(np.arange(len(patches)), 1), "p"),
+        *(*rows, small(np.arange(len(patches)), 1), "p"),
         *(small(samples.unit_places), "sc"[: samples.places.ndim]),
         new_axes={"r": len(power.Power._fields), "f": len(frequency)},
         adjust_chunks={"p": 1},
@@ -63,6 +81,7 @@ def _best_length(samples: Samples, weights: da.Array, grid: Grid) -> da.Array:
         meta=np.empty((0, 0, 0)),
         token="smoothing",
         patches=patches,
+        at=at,
         sampling=samples.sampling,
         frequency=frequency,
     )
@@ -78,13 +97,15 @@ def _best_length(samples: Samples, weights: da.Array, grid: Grid) -> da.Array:
 
 
 def _power(
-    values: Array,
+    values: Array | Source,
     which: Array,
     places: Array,
     patches: list[power.Patch],
+    at: Array,
     sampling: Sampling,
     frequency: Array,
 ) -> Array:
+    values = values[at[which[0]]] if isinstance(values, Source) else values
     # Infinity is refused by the weights' task; until then it must not disturb this one.
     values = np.where(np.isinf(values), np.nan, values).astype(float)
     return power.patch_power(values, places, patches[which[0]], sampling, frequency)[None]
