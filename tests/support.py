@@ -13,6 +13,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from hypothesis import settings
 
 import conetomo
 from conetomo.cli.main import main
@@ -26,6 +27,11 @@ EVENT_FILES = Path(
 needs_event_files = pytest.mark.skipif(
     not EVENT_FILES.is_dir(), reason="the sample event files are absent; see docs/development.md"
 )
+
+
+def seeded(examples):
+    """For a property-based test, which then draws the same examples in every run."""
+    return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
 
 
 def gaussians(ndim, width=0.1):

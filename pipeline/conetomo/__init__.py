@@ -7,11 +7,13 @@ from conetomo._version import __version__
 from conetomo.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
+    from conetomo.api.arrays import import_arrays
     from conetomo.api.checking import check
     from conetomo.api.clusters import cluster, report
     from conetomo.api.converting import convert
     from conetomo.api.demonstration import demo
     from conetomo.api.describing import info
+    from conetomo.api.exporting import export
     from conetomo.api.importing import import_events
     from conetomo.api.plotting import plot
     from conetomo.api.projecting import operator, project
@@ -26,6 +28,8 @@ _HOMES = {
     "compare": "api.simulation",
     "convert": "api.converting",
     "demo": "api.demonstration",
+    "export": "api.exporting",
+    "import_arrays": "api.arrays",
     "import_events": "api.importing",
     "info": "api.describing",
     "open": "api.stores",
@@ -47,6 +51,8 @@ __all__ = [
     "compare",
     "convert",
     "demo",
+    "export",
+    "import_arrays",
     "import_events",
     "info",
     "open",

@@ -13,7 +13,7 @@ import zarr
 
 import conetomo
 from conetomo import InputError
-from conetomo.io import chunks, locks, runs, sites
+from conetomo.io import chunks, locks, runs, sites, writing
 from conetomo.io.places import Local, place
 from conetomo.stages import blocks, sums
 from support import call, cone_spec, difference, files_in
@@ -194,7 +194,7 @@ def test_a_stop_at_any_step_of_replacing_a_store_loses_nothing(tmp_path, monkeyp
         (sites, "consolidate"),
         (sites.Site, "_begin"),
         (sites.Site, "_move"),
-        (runs, "create"),
+        (writing, "create"),
         (Path, "rename"),
         (type(place(out)), "copy_into"),
     ):

@@ -41,6 +41,7 @@ def info(source: Source) -> dict[str, Any]:
         if isinstance(found, ConeData):
             degrees = np.degrees(found.angles)
             facts["angles"] = f"{degrees.min():.4g}° to {degrees.max():.4g}°"
+        facts |= {n: dataset.attrs.get(n) for n in ("input_variable", "input_angle_unit")}
         if isinstance(found, ProfileData):
             facts |= found.made
         if isinstance(found, RadonData):

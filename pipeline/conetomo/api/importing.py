@@ -1,7 +1,6 @@
 """Importing event files."""
 
 import os
-import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -16,8 +15,8 @@ import xarray as xr
 from conetomo.errors import DataWarning, InputError, suggestion
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.convert import FORMATS, convert, recognise
-from conetomo.io.outputs import check_store
-from conetomo.io.places import Local, PathLike
+from conetomo.io.outputs import check_store, scratch_beside
+from conetomo.io.places import PathLike
 from conetomo.io.reading import as_dataset
 from conetomo.io.runs import Output, write
 from conetomo.kernels.hits import Selection
@@ -78,12 +77,8 @@ def import_events(
     formats = [format or recognise(path, naming) for path in paths]
 
     # How many events a file keeps is known only at its end, so each is first written by itself.
-    near = target.path if isinstance(target, Local) else Path("import").absolute()
-    near.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(
-        dir=near.parent, prefix=f".{near.name[:100]}.partial-"
-    ) as work:
-        os.chmod(work, near.parent.stat().st_mode)
+    with scratch_beside(target) as scratch:
+        work = str(scratch())
         parts = [Path(work, str(number)) for number in range(len(paths))]
         jobs = [
             dask.delayed(convert, name="read", traverse=False)(

@@ -1,6 +1,8 @@
 """The forward transform of voxel images."""
 
 import math
+import os
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -10,31 +12,43 @@ from scipy.sparse.linalg import LinearOperator
 from conetomo.api.geometry import Geometry, geometry_of
 from conetomo.api.options import chosen_grid
 from conetomo.errors import InputError
-from conetomo.io.reading import Source, as_dataset
+from conetomo.io.places import place
+from conetomo.io.reading import Source, as_dataset, is_image_file
 from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.model.data import BeamData, ConeData, as_image, view
-from conetomo.model.grid import Bounds, Size
+from conetomo.model.grid import Bounds, Grid, Size
+from conetomo.model.units import length_ratio
 from conetomo.runtime.compute import compute
 from conetomo.stages.blocks import lazy
 from conetomo.stages.project import Projection
 
 
-def project(image: Source, *, like: Geometry) -> xr.Dataset:
+def project(image: Source, *, like: Geometry, bounds: Bounds | None = None) -> xr.Dataset:
     """The lazy cone or beam data of an image, taken as constant in each voxel.
 
     Args:
-        image: A store's path, or an array with voxel centres for coordinates.
+        image: A store, a NIfTI or TIFF file, or an array with voxel centres for coordinates.
         like: Cone or beam data, or a spec, whose geometry and k the result takes.
+        bounds: The image's outer edges in the geometry's unit, in place of its own.
     """
+    if isinstance(image, str | os.PathLike) and is_image_file(place(image)):
+        from conetomo.io.images.reading import read_image
+
+        image = read_image(Path(image), bounds)
     found, template = as_image(as_dataset(image)), geometry_of(like)
     data, kind = _cones_or_beams(template), layout.kind_of(template)
     if data.ndim != found.grid.ndim:
         raise InputError(f"The image is {found.grid.ndim}D, but the geometry is {data.ndim}D.")
-    if data.units and found.units and data.units != found.units:
+    grid, ratio = found.grid, length_ratio(found.units or data.units, data.units or found.units)
+    if bounds is not None:
+        grid = Grid.of(grid.size, bounds, grid.ndim)
+    elif ratio is not None:
+        grid = grid.scaled(ratio)
+    else:
         raise InputError(f"The image is in {found.units}, but the geometry is in {data.units}.")
     voxels = lazy(found.values).map_blocks(_finite, meta=np.empty((0,) * data.ndim), dtype=float)
-    values = Projection.of(data, found.grid).forward(voxels).astype(np.float32)
+    values = Projection.of(data, grid).forward(voxels).astype(np.float32)
     coords = {
         name: template.variables[name]
         for name in layout.DIMS

@@ -38,6 +38,7 @@ _COMMANDS: tuple[Command, ...] = (
     making.simulate,
     reconstructing.reconstruct,
     exchanging.import_,
+    exchanging.export,
     looking.info,
     looking.plot,
     looking.compare,

@@ -12,7 +12,13 @@ import warnings
 from typing import Any, NoReturn
 
 from conetomo.cli.commands import app
+from conetomo.cli.printing import plain
 from conetomo.errors import DataWarning, InputError
+
+
+class _News(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(plain(record.getMessage()), file=sys.stderr)
 
 
 def main() -> None:
@@ -20,7 +26,7 @@ def main() -> None:
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", DataWarning)
     news = logging.getLogger("conetomo")
-    news.handlers, news.propagate = [logging.StreamHandler()], False
+    news.handlers, news.propagate = [_News()], False
     news.setLevel(logging.INFO)
     try:
         app(prog_name="conetomo")
@@ -62,9 +68,9 @@ def _explain(error: Exception) -> str:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(f"Warning: {plain(message)}", file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    print(f"Error: {message}", file=sys.stderr)
+    print(f"Error: {plain(' '.join(message.splitlines()))}", file=sys.stderr)
     sys.exit(status)

@@ -14,6 +14,7 @@ from conetomo.cli.options import (
     Shards,
     Smoothing,
     SpecIn,
+    parse_grid,
 )
 from conetomo.cli.printing import show
 from conetomo.cli.running import Job
@@ -72,15 +73,19 @@ def convert(
 
 def project(
     job: Job,
-    image: Annotated[str, Argument(metavar="IMAGE.zarr", help="Any voxel image.")],
+    image: Annotated[str, Argument(metavar="IMAGE.zarr", help="A store, or a NIfTI or TIFF file.")],
     out: Out,
     like: Annotated[
         str, Option(metavar="DATA.zarr", help="Cone or beam data, or a spec, for the geometry.")
     ],
+    bounds: Annotated[
+        str | None,
+        Option(metavar="LO:HI[,LO:HI,LO:HI]", help="The image's outer edges. Default: its own."),
+    ] = None,
     shards: Shards = None,
 ) -> None:
     """Compute the cone or beam data of a voxel image."""
     job.check_store(out, image, like)
     with job.started():
-        made = conetomo.project(image, like=like)
+        made = conetomo.project(image, like=like, bounds=parse_grid(None, bounds)["bounds"])
         job.conclude(out, conetomo.save(made, out, shards=shards, **job.how))

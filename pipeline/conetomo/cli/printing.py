@@ -12,9 +12,21 @@ _BYTES = (
 )
 _SUMMARY = (
     *("kind", "sizes", "values", "shards", "units", "bounds", "method", "smoothing", "iterations"),
-    *("input_format", "events_read", "events_kept", "events_dropped"),
+    *(
+        "input_variable",
+        "input_angle_unit",
+        "input_format",
+        "events_read",
+        "events_kept",
+        "events_dropped",
+    ),
     *("events_used", "events_missing_the_grid"),
 )
+
+
+def plain(text: object) -> str:
+    """With control characters spelt out, so that a name or an attribute cannot drive a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
 def summarise(
@@ -45,7 +57,7 @@ def show(facts: Mapping[str, Any], as_json: bool = False) -> None:
     for name, fact in facts.items():
         label = name.replace("_", " ").replace(" l2 ", " L2 ")
         for line in _lines(name, fact):
-            print(f"{label:{width}}  {line}")
+            print(plain(f"{label:{width}}  {line}"))
             label = ""
 
 

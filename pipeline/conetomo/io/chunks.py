@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import uuid
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 
 from conetomo.errors import InputError
 from conetomo.io.places import Place
+from conetomo.model import layout
 from conetomo.model.arrays import Array
+from conetomo.runtime.notices import warn
 from conetomo.stages.blocks import CHUNK
 from conetomo.stages.sources import Source, as_slice
 
 # Zarr holds all the chunks of one request at once, and some kilobytes for each.
 _MOST_CHUNKS = 2048
+# The openings of stores for which this process has warned of an absent chunk.
+_warned: set[str] = set()
 
 
 class StoredArray(Source):
@@ -25,6 +33,7 @@ class StoredArray(Source):
         self, variable: xr.Variable, store: Place, name: str, order: Sequence[int] | None = None
     ) -> None:
         self.variable, self.store, self.name = variable, store, name
+        self._reading = uuid.uuid4().hex
         self.order = tuple(order or range(variable.ndim))
         self.chunk = tuple(map(min, variable.encoding["chunks"], variable.shape))
         self.dtype = variable.dtype
@@ -54,6 +63,7 @@ class StoredArray(Source):
                 if count == 1:
                     raise self._corrupt([int(t[0]) for t in touched], error) from error
             else:
+                self._look_for_absent(indices, values)
                 if out is None:
                     return values
                 out[...] = values
@@ -67,6 +77,47 @@ class StoredArray(Source):
             some = [i[half] if e == d else i for e, i in enumerate(indices)]
             self._read(some, out[(slice(None),) * d + (half,)])
         return out
+
+    def _look_for_absent(self, indices: list[Array], values: Array) -> None:
+        """An absent chunk reads as the fill value. NaN is counted later; others are not."""
+        if self.name not in layout.KINDS[:3] or np.isnan(self._blank) or self._reading in _warned:
+            return
+        chunks = [i // size for i, size in zip(indices, self.chunk, strict=True)]
+        firsts = [np.unique(c, return_index=True)[1] for c in chunks]
+        for corner in np.argwhere(values[np.ix_(*firsts)] == self._blank):
+            index = [int(c[f[i]]) for c, f, i in zip(chunks, firsts, corner, strict=True)]
+            file = (
+                i * c // f for i, c, f in zip(index, self._array.chunks, self._file, strict=True)
+            )
+            key = self._array.metadata.encode_chunk_key(tuple(file))
+            if (self.store / self.name / key).is_file():
+                continue
+            _warned.add(self._reading)
+            warn(
+                f"In '{self.store}', chunk {key} of '{self.name}' is absent, so it and any others "
+                f"read as {self._blank:g}. That is right if they held nothing else, but not if the "
+                "store was copied in part."
+            )
+            return
+
+    @functools.cached_property
+    def _array(self) -> Any:
+        return zarr.open_array((self.store / self.name).store(), mode="r")
+
+    @property
+    def _file(self) -> tuple[int, ...]:
+        return self._array.shards or self._array.chunks
+
+    @functools.cached_property
+    def _blank(self) -> Any:
+        """What a chunk that is not there reads as."""
+        encoding = self.variable.encoding
+        fill = encoding.get("fill_value", encoding.get("_FillValue"))
+        if fill is not None and (np.isnan(fill) or fill == encoding.get("_FillValue")):
+            return np.nan
+        return self.dtype.type(
+            (fill or 0) * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0)
+        )
 
     def _corrupt(self, index: list[int], error: Exception) -> InputError:
         spans = ", ".join(

@@ -23,7 +23,7 @@ class TextFile:
     """A file, plain or gzipped, with a tally of the records that could not be read from it."""
 
     path: Path
-    skip_malformed: bool = False
+    skip_malformed: bool | None = False  # None where the user has no such choice
     dropped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     truncated: bool = False  # the compressed stream ended early
@@ -56,7 +56,8 @@ class TextFile:
     def malformed(self, number: int, reason: str) -> None:
         message = f"'{self.path}', line {number}, is malformed: {reason}."
         if not self.skip_malformed:
-            raise InputError(f"{message} Correct it, or pass --skip-malformed.")
+            choice = "" if self.skip_malformed is None else ", or pass --skip-malformed"
+            raise InputError(f"{message} Correct it{choice}.")
         self.dropped[MALFORMED] += 1
         if self.dropped[MALFORMED] <= 5:
             self.warnings.append(message)

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -88,13 +88,25 @@ def _check_folder(target: Local, shown: object) -> None:
 
 
 @contextmanager
+def scratch_beside(target: Place) -> Iterator[Callable[[], Path]]:
+    """Gives a function that makes a temporary folder, where the workers can see it."""
+    near = target.path if isinstance(target, Local) else Path("conetomo").absolute()
+    work = near.with_name(f".{near.name[:100]}.partial-{uuid.uuid4().hex[:8]}")
+
+    def made() -> Path:
+        work.mkdir(parents=True, exist_ok=True)
+        return work
+
+    try:
+        yield made
+    finally:
+        shutil.rmtree(work, ignore_errors=True)
+
+
+@contextmanager
 def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Give a path beside a file to write to, which takes its place if the block succeeds."""
     target = check_file(path, overwrite)
-    work = target.with_name(f".{target.name[:100]}.partial-{uuid.uuid4().hex[:8]}")
-    work.mkdir(parents=True)
-    try:
-        yield work / target.name
-        (work / target.name).replace(check_file(path, overwrite))
-    finally:
-        shutil.rmtree(work, ignore_errors=True)
+    with scratch_beside(Local(target)) as work:
+        yield work() / target.name
+        (work() / target.name).replace(check_file(path, overwrite))

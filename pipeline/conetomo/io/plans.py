@@ -29,7 +29,7 @@ def plan(
     reason = next(filter(None, (shortage(step.cost, resources) for step in steps)), "")
     if free is not None and needed > free:
         reason = (
-            f"The run needs {size_text(needed)} of disk space at '{output}', but only "
+            f"The run needs at least {size_text(needed)} of disk space at '{output}', but only "
             f"{size_text(free)} is free. Make room, write elsewhere, or ask for a smaller output."
         )
     facts = {

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+from pathlib import Path
 
 import xarray as xr
 import zarr.errors
@@ -38,13 +39,23 @@ def as_dataset(source: Source | Place) -> xr.Dataset:
     return _open(source)
 
 
+def is_image_file(file: Place) -> bool:
+    endings = (".nii", ".nii.gz", ".tif", ".tiff")
+    return isinstance(file, Local) and str(file).lower().endswith(endings) and file.is_file()
+
+
 def _open(path: PathLike | Place) -> xr.Dataset:
     store = place(path)
     shown = path if isinstance(store, Local) else store
+    if is_image_file(store):
+        from conetomo.io.images.reading import read_image
+
+        return read_image(Path(str(store)))
     if not is_store(store):
         if store.is_file() or store.names() or (isinstance(store, Local) and store.path.exists()):
             raise InputError(
                 f"'{shown}' is not a Zarr store, which is a folder with zarr.json or .zgroup in it."
+                + " 'conetomo import' makes one from other formats." * store.is_file()
             )
         reach = "" if isinstance(store, Local) else ", or is out of reach with these credentials"
         raise InputError(f"'{shown}' does not exist{reach}. Give the path of a Zarr store.")
@@ -57,7 +68,14 @@ def _open(path: PathLike | Place) -> xr.Dataset:
             decode_times=False,
             decode_timedelta=False,
         )
-    except (OSError, ValueError, KeyError, TypeError, zarr.errors.BaseZarrError) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        RuntimeError,
+        zarr.errors.BaseZarrError,
+    ) as error:
         raise InputError(
             f"'{shown}' cannot be opened as an xarray Dataset ({error}). It must be a Zarr group "
             "whose arrays name their dimensions, as Dataset.to_zarr writes."

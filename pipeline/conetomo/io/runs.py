@@ -18,13 +18,13 @@ from dask.highlevelgraph import HighLevelGraph
 
 from conetomo._version import __version__
 from conetomo.errors import InputError
-from conetomo.io import plans
+from conetomo.io import plans, writing
 from conetomo.io.kept import Index, KeptArray
 from conetomo.io.locks import locked
 from conetomo.io.outputs import check_store
 from conetomo.io.places import PathLike, Place
 from conetomo.io.sites import Site
-from conetomo.io.writing import OutputArray, create
+from conetomo.io.writing import OutputArray
 from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.model.sizes import parse_size
@@ -164,19 +164,29 @@ class Run:
             self.refused = True
             raise InputError(plan["reason"])
 
-    def write(self, dataset: xr.Dataset, groups: Mapping[str, Place] = {}) -> dict[str, Any]:
+    def write(
+        self,
+        dataset: xr.Dataset,
+        groups: Mapping[str, Place] = {},
+        create: Callable[[Mapping[str, OutputArray], Place], None] | None = None,
+    ) -> dict[str, Any]:
         """Store a dataset whose data variables are Dask arrays, unless this is a dry run.
 
         A scalar coordinate is a figure that the graph works out, such as the smoothing length. It
-        is stored as an attribute. `groups` are stores to copy in. Returns the plan.
+        is stored as an attribute. `groups` are stores to copy in. `create` writes other metadata
+        than xarray's. Returns the plan.
         """
+        if not (self.site.resumed or self.output.dry_run):  # before millions of blocks are listed
+            size = sum(values.nbytes for values in dataset.data_vars.values())
+            self.check(self._plan([], {}, [plans.Step(Cost("write", 0), 1, 0, size)]))
         works, homes = self._works(dataset)
         plan = self._plan(works, homes)
         if self.output.dry_run:
             return plan
         self.check(plan)
         self._begin(works)
-        self.site.create(lambda: create(self._labelled(dataset), homes, self.site.folder))
+        create = create or functools.partial(writing.create, self._labelled(dataset))
+        self.site.create(functools.partial(create, homes, self.site.folder))
         if works:
             self._carry_out(works)
             kept = cast(Sequence[KeptArray], works[-1].homes[len(homes) :])

@@ -1,14 +1,17 @@
 """Reading a spec, with errors that name the key at fault."""
 
 import os
+import re
 import tomllib
+import warnings
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from conetomo.errors import InputError, suggestion
+from conetomo.errors import DataWarning, InputError, suggestion
 from conetomo.io.text import read_text
 from conetomo.model.camera import Camera
 from conetomo.model.launch import Launch
@@ -17,6 +20,16 @@ from conetomo.model.tables import Table
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
 T = TypeVar("T", bound=Table)
+
+_CHOICES = ("transform", "shape", "kind", "mesh", "relative_to", "faces", "launcher")
+_MENDABLE = re.compile(
+    r"""(?P<kept>"[^"\n]*"|'[^'\n]*'|\#.*)  # strings and comments
+    | = [ \t]* [-+]?\d+,\d+                 # a decimal comma
+    | \[ [-+\d.,eE\s]* ; [-+\d.,;eE\s]* \]  # numbers between semicolons
+    | (?<=\]) \s*;                          # lists between semicolons
+    | \b(?:True|TRUE|False|FALSE)\b""",
+    re.VERBOSE,
+)
 
 
 def read_spec(source: SpecSource) -> Spec:
@@ -36,16 +49,63 @@ def read_launch(source: SpecSource) -> Launch:
 
 def _load(source: SpecSource) -> Mapping[str, Any]:
     if isinstance(source, Mapping):
-        return source
+        return _lowered(source, source)
+    text = read_text(Path(source), limit=2**24)
     try:
-        return tomllib.loads(read_text(Path(source), limit=2**24))
-    except tomllib.TOMLDecodeError as error:
+        try:
+            return _lowered(tomllib.loads(text), source)
+        except tomllib.TOMLDecodeError:
+            text, title = _mended(text)
+            content = _lowered(tomllib.loads(text), source)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
         raise InputError(f"'{source}' is not valid TOML: {error}.") from error
+    if title:
+        message = f"In '{source}', {title!r:.80} sets nothing, and is taken as a title."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return content
+
+
+def _mended(text: str) -> tuple[str, str]:
+    """What is no TOML but has only one meaning, as TOML; and the title, if there is one.
+
+    That is a title, True and False, = 0,5 and [0,5; 1,5]. The lines keep their numbers.
+    """
+    lines, title = text.split("\n"), ""
+    for number, line in enumerate(lines):
+        if re.match(r"\s*(\[|[^#=]*=)", line):
+            break
+        title, lines[number] = title or line.partition("#")[0].strip(), ""
+
+    def mend(found: re.Match[str]) -> str:
+        if found.lastgroup == "kept":
+            return found[0]
+        return found[0].lower().replace(",", ".").replace(";", ",")
+
+    return _MENDABLE.sub(mend, "\n".join(lines)), title
+
+
+def _lowered(content: Any, source: SpecSource, key: str = "") -> Any:
+    """With keys, and the values that are choices, in lower case."""
+    if isinstance(content, Mapping) and key != "dask":
+        names = [str(name).lower() for name in content]
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            where = "The mapping" if isinstance(source, Mapping) else f"'{source}'"
+            raise InputError(f"{where} has '{repeated[0]}' twice, in different letter case.")
+        return {n: _lowered(v, source, n) for n, v in zip(names, content.values(), strict=True)}
+    if isinstance(content, list | tuple) and key not in ("positions", "corners"):
+        return [_lowered(value, source, key) for value in content]
+    return content.lower() if isinstance(content, str) and key in _CHOICES else content
 
 
 def _validate(table: type[T], content: Any, source: SpecSource) -> T:
     try:
         return table.model_validate(content)
+    except (FloatingPointError, OverflowError) as error:
+        raise InputError(
+            f"A number in the {table.__name__.lower()} is too large: {error}."
+        ) from None
     except ValidationError as error:
         name = f"The {table.__name__.lower()}" if isinstance(source, Mapping) else f"'{source}'"
         problems = dict.fromkeys(_explain(problem, content) for problem in error.errors())

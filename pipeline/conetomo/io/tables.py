@@ -16,7 +16,13 @@ from conetomo.model.arrays import Array
 BATCH = 2**15
 # A header, or the first row of numbers, comes within this many lines.
 PREAMBLE = 100
-_DELIMITERS = ("\t", ";", ",", "|", None)
+DELIMITERS = ("\t", ";", ",", "|", None)
+_UNITS = (
+    *("nm", "um", "μm", "mm", "cm", "m", "ev", "kev", "mev", "gev"),
+    *("rad", "radians", "deg", "degrees", "°"),
+)
+_NO_UNIT = ("-", "–", "s", "ms", "us", "ns", "ps", "unit", "units")
+_WITH_UNIT = re.compile(rf"(.*?)\s*(?:[(\[]\s*(\S+?)\s*[)\]]|(?: in |[/_ ] ?)({'|'.join(_UNITS)}))")
 _NOT_MEASURED = ("", "na", "n/a", "#n/a", "null", "none")
 
 
@@ -28,12 +34,55 @@ class Row:
     delimiter: str | None
     fields: list[str]
 
+    @classmethod
+    def of(cls, number: int, line: str, delimiter: str | None) -> "Row":
+        fields = [field.strip() for field in _split(line, delimiter)]
+        while fields and not fields[-1]:
+            fields.pop()
+        return cls(number, delimiter, fields)
+
     def is_numeric(self) -> bool:
-        return all(re.fullmatch(r"[-+−]?[\d.,]+([eE][-+]?\d+)?", field) for field in self.fields)
+        return all(map(is_number, self.fields))
+
+
+def is_number(field: str) -> bool:
+    return bool(re.fullmatch(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", field))
 
 
 def plain_name(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().lower()
+
+
+def name_and_unit(name: str) -> tuple[str, str | None]:
+    """Of a column called x (cm), x [cm], x/cm, x in cm or x_cm; in lower case."""
+    found = _WITH_UNIT.fullmatch(plain_name(name)) if len(name) < 200 else None
+    return (found[1], found[2] or found[3]) if found else (plain_name(name), None)
+
+
+def are_units(fields: Sequence[str]) -> bool:
+    """Whether a row gives the columns' units, as spreadsheets have below the header."""
+    units = [_bare(field) for field in fields]
+    others = [f for f, unit in zip(fields, units, strict=True) if unit not in _UNITS]
+    return len(others) < len(fields) and all(f[:1] in "([" or f.lower() in _NO_UNIT for f in others)
+
+
+def with_units(names: Sequence[str], units: Sequence[str]) -> list[str]:
+    bare = [*map(_bare, units), *[""] * len(names)]
+    return [f"{n} ({u})" if u in _UNITS else n for n, u in zip(names, bare, strict=False)]
+
+
+def _bare(unit: str) -> str:
+    return plain_name(unit).strip("()[] ")
+
+
+def join_units(words: Sequence[str]) -> list[str]:
+    """Names that were split at white space, with each (unit) put back beside its name."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1][:1] not in "([" and re.fullmatch(r"[(\[].*[)\]]", word):
+            word = f"{joined.pop()} {word}"
+        joined.append(word)
+    return joined
 
 
 def readings(file: TextFile) -> Iterator[Row]:
@@ -41,11 +90,10 @@ def readings(file: TextFile) -> Iterator[Row]:
     for number, line in itertools.islice(file.lines(comments=True), PREAMBLE):
         # numpy.savetxt puts the header behind a comment sign.
         comment = COMMENT.match(line)
-        for delimiter in _DELIMITERS:
-            fields = _split(line.lstrip("#/% ") if comment else line, delimiter)
-            row = Row(number, delimiter, [field.strip() for field in fields])
-            while row.fields and not row.fields[-1]:
-                row.fields.pop()
+        for delimiter in DELIMITERS:
+            row = Row.of(number, line.lstrip("#/% ") if comment else line, delimiter)
+            if delimiter is None:
+                row = Row(number, None, join_units(row.fields))
             if len(row.fields) > 1 and not (comment and row.is_numeric()):
                 yield row
 

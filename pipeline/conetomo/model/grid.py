@@ -11,6 +11,9 @@ from conetomo.errors import InputError
 from conetomo.model.arrays import Array
 
 MOST_DIMENSIONS = 8
+# Of an image or of simulated data: 70 TB in single precision.
+MOST_VALUES = 2**44
+_LONGEST = 2**22
 
 Size = int | Sequence[int]
 Bounds = Sequence[float] | Sequence[Sequence[float]]
@@ -32,6 +35,11 @@ class Grid:
             raise InputError(
                 f"size must be one positive whole number, or {ndim} of them for this {ndim}D "
                 f"data; got {size}."
+            )
+        if counts.max() > _LONGEST or counts.prod() > MOST_VALUES:
+            raise InputError(
+                f"size is {size}, but an image may have at most {_LONGEST} voxels along a side and "
+                f"{MOST_VALUES:.2g} in all. Reconstruct a region at a time, with --bounds."
             )
         if edges is None or np.any(edges[:, 0] >= edges[:, 1]):
             raise InputError(
@@ -82,6 +90,9 @@ class Grid:
             for low, count, step in zip(self.lower, self.size, self.spacing, strict=True)
         ]
 
+    def scaled(self, ratio: float) -> Grid:
+        return Grid(self.size, *(tuple(ratio * x for x in e) for e in (self.lower, self.upper)))
+
     def part(self, ranges: Sequence[tuple[int, int]]) -> Grid:
         """The sub-grid of the (start, stop) index ranges, which are in array order."""
         start, stop = np.array(ranges)[::-1].T
@@ -101,7 +112,7 @@ def _per_dimension(value: object, shape: tuple[int, ...]) -> Array | None:
     """Finite numbers of the given shape, from those or from one row of them; else None."""
     try:
         numbers = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
     if numbers.shape not in (shape, shape[1:], (1, *shape[1:])) or not np.isfinite(numbers).all():
         return None

@@ -87,7 +87,12 @@ def variable(dataset: xr.Dataset, name: str, dims: tuple[str, ...] | None = None
 def coordinate(dataset: xr.Dataset, name: str, dims: tuple[str, ...] | None = None) -> Array:
     """A small variable's values, which must all be finite."""
     found = variable(dataset, name, dims)
-    values = np.array(found.compute(scheduler="synchronous").values, dtype=float, order="C")
+    try:
+        values = np.array(found.compute(scheduler="synchronous").values, dtype=float, order="C")
+    except (RuntimeError, ValueError) as error:
+        raise InputError(
+            f"A chunk of '{name}' is corrupt: {error}. Copy the store again."
+        ) from error
     if not np.isfinite(values).all():
         row = int(np.argwhere(~np.isfinite(values))[0, 0])
         what = "infinity" if np.isinf(values[row]).any() else "NaN"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from conetomo.model import points
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
+from conetomo.model.grid import MOST_VALUES
 from conetomo.model.phantom import Body, Ellipsoid, Gaussian, shepp_logan
 from conetomo.model.tables import Count, Length, Mesh, Point, PointList, Seed, Table, stack
 from conetomo.model.vertices import Vertices
@@ -89,7 +91,7 @@ class PoissonNoise(Table):
 class Events(Table):
     """How many events to draw, from a line of that energy in keV."""
 
-    count: Count
+    count: Annotated[int, Field(gt=0, le=10**10, strict=True)]
     energy: Annotated[float, Field(gt=0)]
     seed: Seed = 0
 
@@ -181,6 +183,15 @@ class Spec(Table):
             if (getattr(self, key) is not None) != (key in needed):
                 verb = "needs" if key in needed else "takes no"
                 raise ValueError(f"transform '{self.transform}' {verb} '{key}'")
+        counts = [
+            t.count or 1 for t in (self.axes, self.directions, self.angles, self.offsets) if t
+        ]
+        counts.append(sum(getattr(piece, "count", 1) for piece in self.vertices or ()) or 1)
+        if math.prod(counts) > MOST_VALUES:
+            raise ValueError(
+                f"the data would have {math.prod(counts):.2g} values; the limit is "
+                f"{MOST_VALUES:.2g}"
+            )
         if self.events and self.noise:
             raise ValueError("events take no 'noise'; give the camera its resolutions")
         if self.transform == "cone" and not float(self.k or 0).is_integer():

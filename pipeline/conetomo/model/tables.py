@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from conetomo.model.arrays import Array
 from conetomo.model.grid import MOST_DIMENSIONS
 
-Count = Annotated[int, Field(gt=0, strict=True)]
+Count = Annotated[int, Field(gt=0, le=2**26, strict=True)]
 Length = Annotated[float, Field(gt=0)]
 Seed = Annotated[int, Field(ge=0)]
 Point = Annotated[tuple[float, ...], Field(min_length=2, max_length=MOST_DIMENSIONS)]

@@ -1,21 +1,17 @@
 """Finding the hits' columns, and their units, among a table's names."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from conetomo.errors import InputError, suggestion
-from conetomo.io.tables import plain_name
+from conetomo.io.tables import name_and_unit, plain_name
 from conetomo.kernels.hits import HIT_COLUMNS
 from conetomo.model.arrays import Array
 
 MILLIMETRES = {"um": 1e-3, "μm": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3}
 KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6}
-
-# x1 (cm), x1 [cm], x1/cm or x1_cm.
-_WITH_UNIT = re.compile(rf"(.+?)\s*(?:[(\[]\s*(\S+?)\s*[)\]]|[/_ ]({'|'.join(MILLIMETRES | KEV)}))")
 
 
 @dataclass(frozen=True)
@@ -58,7 +54,7 @@ class Naming:
         self, names: Sequence[str], usual: Sequence[str] = HIT_COLUMNS
     ) -> dict[str, list[int]]:
         """For each of the hits' columns, the places of the names that could be it."""
-        forms = [(plain_name(name), _name_and_unit(name)[0]) for name in names]
+        forms = [(plain_name(name), name_and_unit(name)[0]) for name in names]
         return {
             hit: [
                 i
@@ -86,13 +82,8 @@ class Naming:
                     f"Name it with --columns {hit}=NAME."
                 )
             places += found
-        units = [_name_and_unit(names[place])[1] for place in places]
+        units = [name_and_unit(names[place])[1] for place in places]
         return places, [*units, None][:8]
-
-
-def _name_and_unit(name: str) -> tuple[str, str | None]:
-    found = _WITH_UNIT.fullmatch(plain_name(name))
-    return (found[1], found[2] or found[3]) if found else (plain_name(name), None)
 
 
 def scaled(values: Array, scales: Array) -> Array:

@@ -43,9 +43,14 @@ def read_csv(file: TextFile, naming: Naming) -> Iterator[Array]:
             "columns, MEGAlib .tra, GATE ROOT, Parquet, and text tables whose header names "
             "x1, y1, z1, e1, x2, y2, z2, e2."
         )
-    places, units = naming.locate(header.fields, file.path)
+    names, first = header.fields, header.number + 1
+    for number, line in itertools.islice((n for n in file.lines() if n[0] >= first), 1):
+        below = tables.Row.of(number, line, header.delimiter).fields
+        if tables.are_units(below) and (header.delimiter or len(below) == len(names)):
+            names, first = tables.with_units(names, below), number + 1
+    places, units = naming.locate(names, file.path)
     scales = naming.scales(stated=units)
-    for batch in tables.numbers(file, header, header.number + 1, places):
+    for batch in tables.numbers(file, header, first, places):
         yield scaled(batch, scales)
 
 

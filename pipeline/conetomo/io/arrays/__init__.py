@@ -1,0 +1,1 @@
+"""Cone, beam and Radon arrays in other programs' files."""

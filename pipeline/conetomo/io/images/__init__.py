@@ -1,0 +1,1 @@
+"""Images in the formats of viewers and other programs."""

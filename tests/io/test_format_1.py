@@ -1,0 +1,58 @@
+"""Stores that earlier releases wrote. Never write these again: every later release must open them.
+
+Those of profiles are from 0.2.0, and the others from 0.1.0. All are of one Gaussian.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+import conetomo
+from conetomo import DataWarning
+from support import error
+
+STORES = Path(__file__).parent / "format-1"
+PHANTOM = [{"shape": "gaussian", "center": [2.0, -3.0], "width": 2.0}]
+
+
+@pytest.mark.parametrize("kind", ["cone", "beam", "radon", "profile"])
+def test_data_opens_whole_and_gives_its_phantom(kind):
+    path = STORES / f"{kind}.zarr"
+    assert (conetomo.info(path)["kind"], conetomo.open(path).attrs["conetomo_format"]) == (kind, 1)
+    image = conetomo.reconstruct(path, size=16, bounds=(-10, 10))
+    assert error(image.compute(), PHANTOM) < 0.06
+    assert image["x"].units == "mm"
+
+
+def test_an_image():
+    image = conetomo.open(STORES / "image.zarr")
+    assert error(image["image"], PHANTOM) < 0.06
+    assert (image.attrs["method"], image.attrs["voxel_size"]) == ("radon", [1.25, 1.25])
+
+
+def test_events_and_their_saved_iterations(tmp_path):
+    events = conetomo.open(STORES / "events.zarr")
+    assert (conetomo.info(events)["sizes"], float(events["energy"].mean())) == ({"event": 60}, 140)
+    grid = {"size": 6, "bounds": (-30, 30)}
+    out = shutil.copytree(STORES / "mlem.zarr", tmp_path / "mlem.zarr")
+    saved = xr.open_zarr(out, group="iterations")["image"].values
+    conetomo.reconstruct(events, output=out, resume=True, iterations=3, **grid)
+    np.testing.assert_array_equal(xr.open_zarr(out, group="iterations")["image"][:2], saved)
+    fresh = conetomo.reconstruct(events, iterations=3, **grid)
+    np.testing.assert_allclose(conetomo.open(out)["image"], fresh, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("dtype", ["float32", "int32"])
+def test_an_absent_chunk_never_passes_for_zeros(flat, tmp_path, zarr_format, dtype):
+    counts = flat.assign(cone=(1e5 * flat["cone"] + 1).astype(dtype)).chunk(vertex=4)
+    counts.to_zarr(tmp_path / "s", zarr_format=zarr_format, consolidated=False)
+    key = zarr.open_array(tmp_path / "s/cone").metadata.encode_chunk_key((3, 0, 0))
+    (tmp_path / "s/cone" / key).unlink()
+    message = "28800 of .* are NaN" if dtype == "float32" else f"chunk {key} of 'cone' is absent"
+    with pytest.warns(DataWarning, match=message):
+        conetomo.reconstruct(tmp_path / "s", size=8, smoothing=0.1).compute()
