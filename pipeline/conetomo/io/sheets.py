@@ -78,9 +78,12 @@ def _merit(rows: list[Row]) -> tuple[float, bool]:
 
 
 def _is_faulty(row: Row, model: Row) -> bool:
-    return 2 * sum(_pattern(row)) >= sum(_pattern(model)) > 1 and len(row.fields) == len(
-        model.fields
-    )
+    if len(row.fields) != len(model.fields):
+        return False
+    if len(row.fields) == 1:
+        text = tables.plain_name(row.fields[0])
+        return text in (*tables.NOT_MEASURED, "nan", "inf", "infinity") or text.startswith("#")
+    return 2 * sum(_pattern(row)) >= sum(_pattern(model)) > 1
 
 
 def _has_decimal_commas(

@@ -72,7 +72,7 @@ def _mended(text: str) -> tuple[str, str]:
 
     That is a title, True and False, = 0,5 and [0,5; 1,5]. The lines keep their numbers.
     """
-    lines, title = text.split("\n"), ""
+    lines, title = text.replace("\xa0", " ").split("\n"), ""
     for number, line in enumerate(lines):
         if re.match(r"\s*(\[|[^#=]*=)", line):
             break

@@ -23,7 +23,7 @@ _UNITS = (
 )
 _NO_UNIT = ("-", "–", "s", "ms", "us", "ns", "ps", "unit", "units")
 _WITH_UNIT = re.compile(rf"(.*?)\s*(?:[(\[]\s*(\S+?)\s*[)\]]|(?: in |[/_ ] ?)({'|'.join(_UNITS)}))")
-_NOT_MEASURED = ("", "na", "n/a", "#n/a", "null", "none")
+NOT_MEASURED = ("", "na", "n/a", "#n/a", "null", "none")
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Row:
 
 
 def is_number(field: str) -> bool:
-    return bool(re.fullmatch(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", field))
+    return bool(re.fullmatch(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", plain_name(field)))
 
 
 def plain_name(name: str) -> str:
@@ -68,7 +68,8 @@ def are_units(fields: Sequence[str]) -> bool:
 
 def with_units(names: Sequence[str], units: Sequence[str]) -> list[str]:
     bare = [*map(_bare, units), *[""] * len(names)]
-    return [f"{n} ({u})" if u in _UNITS else n for n, u in zip(names, bare, strict=False)]
+    pairs = zip(names, bare, strict=False)
+    return [f"{n} ({u})" if u in _UNITS and not name_and_unit(n)[1] else n for n, u in pairs]
 
 
 def _bare(unit: str) -> str:
@@ -155,7 +156,7 @@ class _Parser:
 
     def _number(self, field: str) -> float:
         text = plain_name(field).replace("−", "-")
-        if text in _NOT_MEASURED:
+        if text in NOT_MEASURED:
             return math.nan
         text = text.partition("#")[0]
         marks = {mark for mark in ".," if mark in text}
