@@ -11,6 +11,7 @@ from conetomo.errors import DataWarning, InputError
 from conetomo.io.outputs import PathLike
 from conetomo.kernels.coverage import REGION, Coverage
 from conetomo.kernels.inverse.angles import angle_weights
+from conetomo.model import points
 from conetomo.model.data import BeamData, ConeData, RadonData, Sampled, view
 from conetomo.model.grid import Bounds, Grid, Size
 
@@ -47,11 +48,9 @@ def check(
     grid = chosen_grid(size, bounds, data.default_grid())
     coverage = _coverage(data, grid)
     reason = _reason(coverage)
-    if isinstance(data, ConeData) and not reason:
-        try:
-            angle_weights(data.angles, data.whole_k, data.ndim)
-        except InputError as error:
-            reason = str(error)
+    lacking = missing_angles(data)
+    if lacking and not reason and not _sees_every_direction(data):
+        reason = f"{lacking} Even that needs axes all over the sphere, and these are not."
     facts = {
         "determined": not reason,
         "bounds": grid.bounds_text(),
@@ -61,6 +60,7 @@ def check(
         "resolution": coverage.resolution(),
         "units": data.units,
         "reason": reason or None,
+        "needs": "--method harmonic, for the missing angles" if lacking and not reason else None,
     }
     if plot is not None:
         from conetomo.api.plotting import plot_coverage
@@ -70,9 +70,39 @@ def check(
     return {name: fact for name, fact in facts.items() if fact is not None}
 
 
+def missing_angles(data: Sampled) -> str:
+    """Why the paper's formula cannot use this data, or nothing."""
+    try:
+        if isinstance(data, ConeData):
+            angle_weights(data.angles, data.whole_k, data.ndim)
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def _sees_every_direction(data: Sampled) -> bool:
+    """Whether an axis lies near each direction, and not only near it or its opposite."""
+    probes = points.sphere(data.ndim, 200)
+    nearest = np.max(
+        [
+            (part @ probes.T).max(axis=0)
+            for part in np.array_split(data.directions, 1 + len(data.directions) // 4096)
+        ],
+        axis=0,
+    )
+    return data.ndim <= 3 and bool(nearest.min() > np.cos(np.radians(20)))
+
+
 def warn_if_undetermined(data: ConeData | BeamData | RadonData, grid: Grid) -> None:
-    if reason := _reason(_coverage(data, grid)):
+    if reason := undetermined(data, grid):
         warnings.warn(f"{reason} 'conetomo check' shows where.", DataWarning, stacklevel=3)
+
+
+def undetermined(data: ConeData | BeamData | RadonData, grid: Grid, any_axes: bool = False) -> str:
+    """Why the image is not determined, or nothing. With `any_axes`, G can be had on all."""
+    if any_axes and isinstance(data, ConeData):
+        return _reason(Coverage.of(data.vertices, None, grid))
+    return _reason(_coverage(data, grid))
 
 
 def _coverage(data: ConeData | BeamData | RadonData, grid: Grid) -> Coverage:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
+from conetomo.api.advice import quality
 from conetomo.io.reading import Source, as_dataset
 from conetomo.model import layout
 from conetomo.model.arrays import Array
@@ -33,6 +34,7 @@ def info(source: Source) -> dict[str, Any]:
     }
     if isinstance(found, Image):
         facts |= {"bounds": found.grid.bounds_text(), **found.attrs}
+        facts |= quality(found.attrs, found.units, found.grid.ndim)
     else:
         facts["dimension"] = found.ndim
         if isinstance(found, VertexData):

@@ -16,11 +16,13 @@ def image_array(
     grid: Grid,
     units: str | None,
     attrs: Mapping[str, Any],
-    lengths: Mapping[str, da.Array] = {},
+    figures: Mapping[str, da.Array] = {},
 ) -> xr.DataArray:
-    """`lengths` are figures that the graph works out. They become scalar coordinates."""
+    """`figures` are numbers that the graph works out. They become scalar coordinates."""
     unit = layout.units_attribute(units)
-    coords: dict[str, Any] = {name: ((), length, unit) for name, length in lengths.items()}
+    coords: dict[str, Any] = {
+        name: ((), figure, unit if name == "smoothing" else {}) for name, figure in figures.items()
+    }
     coords |= {name: (name, x, unit) for name, x in zip(grid.names, grid.centers(), strict=True)}
     attrs = {**attrs, "voxel_size": grid.spacing.tolist(), "version": __version__}
     return xr.DataArray(values, coords, grid.dims, "image", attrs)

@@ -21,6 +21,7 @@ from conetomo.io.reading import as_dataset
 from conetomo.io.runs import Output, running
 from conetomo.methods import listmode
 from conetomo.model.arrays import Array
+from conetomo.model.camera import FWHM
 from conetomo.model.events import EventData
 from conetomo.model.grid import Bounds, Grid, Size
 from conetomo.runtime.compute import counting, timed
@@ -78,10 +79,13 @@ def reconstruct(
                     rows, model.projector, model.sensitivity, asked.progress
                 )
         values = da.from_array(image, image_chunk(grid))
+        attrs |= _quality(
+            image * model.sensitivity, model, attrs.get("events_used", survey.measured)
+        )
         return image_array(values, grid, data.units, attrs | asked.origin), saved
 
     if output is None:
-        if reason := plans.shortage(cost, resources()):
+        if reason := cost.shortage(resources()):
             raise InputError(reason)
         return solved(None)[0]
     # The iterations are saved beside the output, and then copied into it.
@@ -97,6 +101,18 @@ def reconstruct(
         if saved:
             saved.remove()
     return as_dataset(output.path)["image"]
+
+
+def _quality(counts: Array, model: EventModel, events: int) -> dict[str, float]:
+    """The cones' thickness at the grid, and the scatter of the count within that of the peak."""
+    from scipy import ndimage
+
+    projector = model.projector
+    spacing = projector.grid.spacing
+    fwhm = math.hypot(FWHM * projector.sigma * projector.distance, spacing.max())
+    box = np.minimum((fwhm / spacing[::-1]).round(), counts.shape).astype(int)
+    share = ndimage.uniform_filter(counts, box, mode="constant").max() * box.prod() / counts.sum()
+    return {"fwhm": fwhm, "counting_noise": float(events * share) ** -0.5}
 
 
 def _blank(grid: Grid) -> xr.Dataset:

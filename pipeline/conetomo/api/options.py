@@ -41,6 +41,12 @@ def whole_number(name: str, value: int | None, default: int, most: int) -> int:
     return default if value is None else int(value)
 
 
+def factor(name: str, value: float | None) -> float:
+    if value is not None and not (isinstance(value, int | float | np.number) and 0 <= value <= 1e6):
+        raise InputError(f"{name} must be a number from 0 to 1e6; got {value!r}.")
+    return 1.0 if value is None else float(value)
+
+
 def smoothing_length(smoothing: object) -> float | None:
     if isinstance(smoothing, str) and smoothing == "auto":
         return None
@@ -58,5 +64,8 @@ def axis_count(data: Sampled | ProfileData, axes: int | None) -> int | None:
     if isinstance(data, BeamData):
         return whole_number("axes", axes, data.axis_count, 10**7)
     if axes is not None:
-        raise InputError("This data has its own axes; --axes is for beam data. Leave it out.")
+        raise InputError(
+            "This data has its own axes; --axes is for beam data, or method 'harmonic'. "
+            "Leave it out."
+        )
     return None

@@ -6,24 +6,39 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from conetomo.api.options import axis_count, chosen_grid, chosen_output, smoothing_length
+from conetomo.api.options import (
+    axis_count,
+    chosen_grid,
+    chosen_output,
+    factor,
+    smoothing_length,
+    whole_number,
+)
 from conetomo.api.sampled import Request
 from conetomo.errors import InputError, suggestion
 from conetomo.io.outputs import check_store
 from conetomo.io.places import PathLike
 from conetomo.io.reading import Source, as_dataset, fingerprint
 from conetomo.io.runs import Output, running
+from conetomo.methods import tv
 from conetomo.model import layout
 from conetomo.model.data import Image, view
 from conetomo.model.events import EventData
 from conetomo.model.grid import Bounds, Size
+from conetomo.stages.variation import Penalty
 
 _CONE_MODEL = ("angular_resolution", "k", "klein_nishina", "sensitivity")
+_MOST_DEGREE = {2: 1800, 3: 400}
 _THROUGH_G = ("smoothing", "axes", "keep_profiles")
 # The kinds of data that each method takes, and its own options. A kind's first is its default.
 _METHODS = {
     "radon": (("cone", "beam", "radon", "profile"), _THROUGH_G),
     "tuy": (("cone", "beam"), _THROUGH_G),
+    "harmonic": (("cone",), (*_THROUGH_G, "degree")),
+    "tv": (
+        ("cone", "beam", "radon"),
+        ("smoothing", "axes", "degree", "iterations", "tv_weight", "signed"),
+    ),
     "local": (("cone", "beam"), ("smoothing",)),
     "mlem": (("events",), (*_CONE_MODEL, "iterations", "subsets", "resume")),
     "backproject": (("events",), _CONE_MODEL),
@@ -38,6 +53,9 @@ def reconstruct(
     method: str | None = None,
     smoothing: float | Literal["auto"] = "auto",
     axes: int | None = None,
+    degree: int | None = None,
+    tv_weight: float | None = None,
+    signed: bool = False,
     iterations: int | None = None,
     subsets: int | None = None,
     angular_resolution: float | None = None,
@@ -61,11 +79,15 @@ def reconstruct(
         data: A store's path or URL, or a dataset backed by Dask or NumPy.
         size: Voxels along each dimension: one number, or one each in x, y, z order.
         bounds: The grid's outer edges: one (low, high), or one each in x, y, z order.
-        method: "radon", "tuy" or "local" for cone and beam data; "radon" for Radon data; "mlem"
-            or "backproject" for events.
+        method: "radon" or "tv" for cone, beam and Radon data; "tuy" or "local" for the first two;
+            "harmonic" for cone data; "mlem" or "backproject" for events.
         smoothing: A length in the data's unit, or "auto" to choose it from the data.
-        axes: How many axes to reduce beam data to; the default follows its vertices.
-        iterations: Of MLEM, in all; 20 by default.
+        axes: How many axes to reduce beam data to, or with "harmonic" cone data.
+        degree: The highest of the harmonics; by default from the sampling and the noise.
+            With "tv", it also asks for the harmonic fit.
+        tv_weight: A factor on the weight that "tv" takes from the noise.
+        signed: Let "tv" give negative values.
+        iterations: Of MLEM, in all; 20 by default. The most for "tv"; 200 by default.
         subsets: Ordered subsets in each iteration; 1 by default.
         angular_resolution: The cones' full width at half maximum, in degrees.
         k: The power of the distance in the cones' weight.
@@ -97,6 +119,9 @@ def reconstruct(
     given = {
         "smoothing": length,
         "axes": axes,
+        "degree": degree,
+        "tv_weight": tv_weight,
+        "signed": signed or None,
         "iterations": iterations,
         "subsets": subsets,
         "resume": resume or None,
@@ -123,7 +148,19 @@ def reconstruct(
         )
         return listmode.reconstruct(asked, size, bounds, store)
     grid = chosen_grid(size, bounds, found.default_grid())
-    request = Request(found, grid, method, length, axis_count(found, axes), origin)
+    if method != "harmonic":
+        axes = axis_count(found, axes)
+    elif axes is not None:
+        axes = whole_number("axes", axes, 0, 10**6)
+    if degree is not None:
+        if kind != "cone":
+            raise InputError(f"--degree is for cone data, not {kind}. Leave it out.")
+        degree = whole_number("degree", degree, 0, _MOST_DEGREE.get(grid.ndim, 1))
+    penalty = None
+    if method == "tv":
+        count = whole_number("iterations", iterations, tv.ITERATIONS, 100_000)
+        penalty = Penalty(factor("tv_weight", tv_weight), bool(signed), count)
+    request = Request(found, grid, method, length, axes, degree, penalty, origin)
     kept = None
     if keep_profiles is not None:
         check_store(keep_profiles, True, [*inputs, *([] if output is None else [output])])
@@ -173,7 +210,10 @@ def _method(name: str | None, kind: str, options: dict[str, Any]) -> str:
         )
     for option, value in options.items():
         if value is not None and option not in _METHODS[name][1]:
-            why = " is not iterative, and" if option in ("iterations", "subsets", "resume") else ""
+            direct = "iterations" not in _METHODS[name][1]
+            why = " is not iterative, and" * (
+                direct and option in ("iterations", "subsets", "resume")
+            )
             raise InputError(
                 f"Method '{name}'{why} takes no --{option.replace('_', '-')}. Leave it out."
             )

@@ -1,26 +1,31 @@
 """Reconstruction from cone, beam and Radon data, and from the profiles that were kept of them."""
 
 import dataclasses
+import math
+import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import xarray as xr
 
-from conetomo.api.checking import warn_if_undetermined
+from conetomo.api.checking import missing_angles, undetermined
 from conetomo.api.images import image_array
+from conetomo.errors import DataWarning
 from conetomo.io.outputs import is_store, unfinished_state
 from conetomo.io.places import place
 from conetomo.io.reading import as_dataset
 from conetomo.io.runs import Output, running
-from conetomo.methods import local, radon, tuy
+from conetomo.kernels.inverse.smoothing import line_width
+from conetomo.methods import harmonic, local, radon, tuy, tv
 from conetomo.model import layout
 from conetomo.model.data import BeamData, ConeData, RadonData, VertexData
 from conetomo.model.grid import Grid
 from conetomo.model.profiles import ProfileData
 from conetomo.stages.filter import derivative_splines
+from conetomo.stages.schedule import active_schedule
 from conetomo.stages.smoothing import Smoothed
-
-_PREPARE = {"radon": radon.prepare, "tuy": tuy.prepare}
+from conetomo.stages.variation import Penalty
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,8 @@ class Request:
     method: str
     smoothing: float | None
     axes: int | None
+    degree: int | None
+    penalty: Penalty | None
     origin: dict[str, Any]
 
     def settings(self, fingerprint: str | None) -> dict[str, Any] | None:
@@ -45,18 +52,38 @@ class Request:
             "method": self.method,
             "smoothing": self.smoothing,
             "axes": self.axes,
+            "degree": self.degree,
+            "penalty": self.penalty and dataclasses.asdict(self.penalty),
         }
 
     def image(self, warn: bool = True) -> xr.DataArray:
         data, grid = self.data, self.grid
         if isinstance(data, ProfileData):
-            return image_array(radon.invert(data, grid), grid, data.units, data.made | self.origin)
+            frame, voxel = data.frame, float(grid.spacing.max())
+            fwhm = line_width(
+                data.made.get("smoothing", 0),
+                2 * frame.derivative + 2,
+                voxel,
+                1.15 * math.pi / frame.sample_spacing,
+            )
+            attrs = data.made | {"fwhm": fwhm} | self.origin
+            return image_array(radon.invert(data, grid), grid, data.units, attrs)
         if self.method == "local":
-            values, length = local.invert(data, grid, self.smoothing)  # type: ignore[arg-type]
+            values, figures = local.invert(data, grid, self.smoothing)  # type: ignore[arg-type]
         else:
             prepared = self._prepared(warn)
-            values, length = radon.invert(prepared, grid), prepared.length
-        return image_array(values, grid, data.units, self._attrs(), {"smoothing": length})
+            figures = {"smoothing": prepared.length, **prepared.figures}
+            if self.penalty is None:
+                values = radon.invert(prepared, grid)
+            else:
+                values, figures["iterations"] = tv.invert(prepared, grid, self.penalty)
+                # The estimates of the image's errors are those of the linear formula.
+                figures = {
+                    n: f for n, f in figures.items() if not n.startswith(("image", "relative"))
+                }
+        if not active_schedule():  # a lazy image carries only what it takes to make it again
+            figures = {n: f for n, f in figures.items() if n in ("smoothing", "degree")}
+        return image_array(values, grid, data.units, self._attrs(), figures)
 
     def keep_profiles(self, output: Output, fingerprint: str | None) -> xr.Dataset:
         """Store the profiles, unless an earlier run of this same request has."""
@@ -74,6 +101,8 @@ class Request:
             }
             default = self.data.default_grid()
             attrs = self._attrs() | dataclasses.asdict(frame)
+            figures = {name: run.value(figure).item() for name, figure in prepared.figures.items()}
+            attrs |= {name: figure for name, figure in figures.items() if math.isfinite(figure)}
             attrs |= {
                 "smoothing": length,
                 "default_size": default.size,
@@ -90,11 +119,32 @@ class Request:
         return as_dataset(target).attrs.get("request") == self.settings(fingerprint)
 
     def _prepared(self, warn: bool = True) -> Smoothed:
-        assert not isinstance(self.data, ProfileData)
-        prepared = _PREPARE[self.method](self.data, self.grid, self.smoothing, self.axes)
-        if warn:
-            warn_if_undetermined(self.data, self.grid)
+        data, given = self.data, (self.grid, self.smoothing, self.axes)
+        assert not isinstance(data, ProfileData)
+        if self._fits_harmonics:
+            assert isinstance(data, ConeData)
+            prepared = harmonic.prepare(data, *given, self.degree)
+        else:
+            prepared = (tuy if self.method == "tuy" else radon).prepare(data, *given)
+        if warn and self._undetermined and self.method != "tv":
+            advice = "'conetomo check' shows where." + " --method tv does better." * (
+                data.ndim <= 3
+            )
+            warnings.warn(f"{self._undetermined} {advice}", DataWarning, stacklevel=4)
         return prepared
+
+    @cached_property
+    def _fits_harmonics(self) -> bool:
+        """Method `tv` too gets its G that way, if it is given a degree or angles are missing."""
+        if self.method == "tv" and isinstance(self.data, ConeData):
+            return bool(self.degree or missing_angles(self.data))
+        return self.method == "harmonic"
+
+    @cached_property
+    def _undetermined(self) -> str:
+        if self.method == "local" or isinstance(self.data, ProfileData):
+            return ""
+        return undetermined(self.data, self.grid, self._fits_harmonics)
 
     def _attrs(self) -> dict[str, Any]:
         attrs: dict[str, Any] = {"method": self.method}
@@ -102,4 +152,6 @@ class Request:
         attrs["smoothing"] = "auto" if self.smoothing is None else self.smoothing
         attrs["smoothing_mode"] = "auto" if self.smoothing is None else "given"
         attrs |= {"k": self.data.k} if isinstance(self.data, VertexData) else {}
-        return attrs | self.origin
+        if self.penalty:
+            attrs |= {"tv_weight": self.penalty.factor, "signed": self.penalty.signed}
+        return attrs | ({"determined": False} if self._undetermined else {}) | self.origin

@@ -38,7 +38,7 @@ Smoothing = Annotated[
 ]
 Axes = Annotated[
     int | None,
-    Option(metavar="N", help="Beam data: how many axes to use. Default: from the vertices."),
+    Option(metavar="N", help="Beam data or harmonic: how many axes. Default: as needed."),
 ]
 
 

@@ -12,6 +12,7 @@ _BYTES = (
 )
 _SUMMARY = (
     *("kind", "sizes", "values", "shards", "units", "bounds", "method", "smoothing", "iterations"),
+    *("degree", "noise", "resolution", "suggestion"),
     *(
         "input_variable",
         "input_angle_unit",

@@ -19,13 +19,21 @@ def reconstruct(
         str | None,
         Option(
             metavar="NAME",
-            help="radon (default), tuy or local; for events, mlem (default) or backproject.",
+            help="radon (default), harmonic, tv, tuy or local; for events, mlem "
+            "(default) or backproject.",
         ),
     ] = None,
     smoothing: Smoothing = "auto",
     axes: Axes = None,
+    degree: Annotated[
+        int | None, Option(metavar="N", help="harmonic, tv: the band limit of the fit.")
+    ] = None,
+    tv_weight: Annotated[
+        float | None, Option(metavar="FACTOR", help="tv: above 1 is flatter. Default: 1.")
+    ] = None,
+    signed: Annotated[bool, Option("--signed", help="tv: allow negative values.")] = False,
     iterations: Annotated[
-        int | None, Option(metavar="N", help="mlem: in all. Default: 20.")
+        int | None, Option(metavar="N", help="mlem: in all. Default: 20. tv: at most; 200.")
     ] = None,
     subsets: Annotated[
         int | None, Option(metavar="N", help="mlem: ordered subsets. Default: 1.")
@@ -67,6 +75,9 @@ def reconstruct(
         "method": method,
         "smoothing": smoothing,
         "axes": axes,
+        "degree": degree,
+        "tv_weight": tv_weight,
+        "signed": signed,
         "iterations": iterations,
         "subsets": subsets,
         "angular_resolution": angular_resolution,

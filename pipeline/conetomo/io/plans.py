@@ -26,7 +26,7 @@ def plan(
     """Sizes are in bytes, before compression. `reason` says why a run does not fit."""
     steps = [step for step in steps if step.tasks]
     needed, free = sum(step.writes for step in steps), output.free_space()
-    reason = next(filter(None, (shortage(step.cost, resources) for step in steps)), "")
+    reason = next(filter(None, (step.cost.shortage(resources) for step in steps)), "")
     if free is not None and needed > free:
         reason = (
             f"The run needs at least {size_text(needed)} of disk space at '{output}', but only "
@@ -38,24 +38,16 @@ def plan(
         "tasks": sum(step.tasks for step in steps),
         "workers": resources.workers,
         "threads_a_worker": resources.threads,
-        "peak_memory_a_worker": resources.peak(max((s.cost.memory for s in steps), default=0)),
+        "peak_memory_a_worker": max([resources.peak(0), *(s.cost.peak(resources) for s in steps)]),
         "memory_limit": resources.memory,
         "output_size": size,
         "output_files": files,
         "disk_needed": needed,
         "disk_free": free,
         "stages": [
-            {"name": s.cost.name, "tasks": s.tasks, "memory": resources.peak(s.cost.memory)}
-            for s in steps
+            {"name": s.cost.name, "tasks": s.tasks, "memory": s.cost.peak(resources)} for s in steps
         ],
         "fits": not reason,
         "reason": reason or None,
     }
     return {name: fact for name, fact in facts.items() if fact is not None}
-
-
-def shortage(cost: Cost, resources: Resources) -> str:
-    """Why a stage does not fit in memory, and what to change; or nothing."""
-    clause = resources.shortage(cost.memory)
-    remedy = f"Raise --memory-limit{', or use fewer threads' * (resources.threads > 1)}."
-    return clause and f"The stage '{cost.name}' {clause}. {remedy} {cost.advice}".strip()

@@ -191,7 +191,7 @@ class Run:
             self._carry_out(works)
             kept = cast(Sequence[KeptArray], works[-1].homes[len(homes) :])
             figures = zip(_figures(dataset), kept, strict=True)
-            found = {name: home[()].item() for name, home in figures}
+            found = {name: home[()].item() for name, home in figures if np.isfinite(home[()])}
             self.site.computed(list(homes), found | _plain_scalars(dataset))
         self.site.finish(list(homes), groups)
         return plan

@@ -38,9 +38,10 @@ def zonal_basis(angles: Array, degree: int, ndim: int) -> Array:
     return rows[:-1]
 
 
-def fading(degree: int) -> Array:
-    """A gain for each degree: 1 up to half of the last, then falling smoothly to 0."""
-    return np.sin(np.pi / 2 * np.clip(2 - 2 * np.arange(degree + 1) / (degree + 1), 0, 1)) ** 2
+def fading(degree: int, flat: float = 0.5) -> Array:
+    """A gain for each degree: 1 up to the share `flat` of the last, then falling smoothly to 0."""
+    left = 1 - np.arange(degree + 1) / (degree + 1)
+    return np.sin(np.pi / 2 * np.minimum(left / (1 - flat), 1)) ** 2
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from conetomo.stages.potential import image_of_potential
 
 def invert(
     data: ConeData | BeamData, grid: Grid, smoothing: float | None
-) -> tuple[da.Array, da.Array]:
-    """f = (−Δ)^((k+1)/2) ∫ D(u, σ) dσ / γ. Returns the image and the smoothing length."""
+) -> tuple[da.Array, dict[str, da.Array]]:
+    """f = (−Δ)^((k+1)/2) ∫ D(u, σ) dσ / γ. Returns the image and its figures."""
     if data.whole_k >= data.ndim - 1:
         raise InputError(
             f"Method 'local' needs k below n − 1, but k is {data.k} in {data.ndim}D. Use 'radon'."

@@ -14,7 +14,16 @@ from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 
 # What an image takes over from its profiles' attributes.
-_INHERITED = ("method", "k", "axes", "smoothing", "smoothing_mode")
+_INHERITED = (
+    "method",
+    "k",
+    "axes",
+    "smoothing",
+    "smoothing_mode",
+    "degree",
+    "data_noise",
+    "image_noise",
+)
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,17 @@ def reduce_beams(data: BeamData, count: int) -> Samples:
         strip=max(room(32, _MATRIX) // len(weights), 1),
     )
     sums, missing = kept_pairs(beam_cost(data, values, count), pairs)
-    return Samples(by_axes(sums), axes, data.vertices, k + 1, None, missing, data.values.size)
+    gain = whole(
+        "weights", _gain, table, small(axes[:: count // 8 + 1]), small(data.directions), weights
+    )
+    geometry = (axes, data.vertices)
+    return Samples(by_axes(sums), *geometry, k + 1, None, missing, data.values.size, gain=gain)
+
+
+def _gain(table: Array, axes: Array, rays: Array, weights: Array) -> Array:
+    return np.sqrt(
+        np.square(beams.kernel_matrix(table, axes, rays, weights), dtype=float).sum() / len(axes)
+    )
 
 
 def _product(

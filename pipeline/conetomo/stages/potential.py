@@ -8,6 +8,7 @@ import numpy as np
 from conetomo.errors import InputError
 from conetomo.kernels.inverse import riesz
 from conetomo.kernels.inverse.angles import total_weights
+from conetomo.kernels.inverse.smoothing import line_width
 from conetomo.kernels.inverse.sphere import ray_weights
 from conetomo.model.arrays import Array
 from conetomo.model.data import BeamData, ConeData
@@ -45,8 +46,8 @@ def potential(data: ConeData | BeamData) -> tuple[da.Array, da.Array]:
 
 def image_of_potential(
     data: ConeData | BeamData, lattice: riesz.Lattice, grid: Grid, smoothing: float | None
-) -> tuple[da.Array, da.Array]:
-    """The image, block by block, and the smoothing length. One task holds the vertices' grid."""
+) -> tuple[da.Array, dict[str, da.Array]]:
+    """The image, block by block, and its figures. One task holds the vertices' grid."""
     values, missing = potential(data)
     options = {"lattice": lattice, "alpha": data.whole_k + 1}
     rough = whole("filter", _density, values, missing, total=data.values.size, **options)
@@ -67,7 +68,12 @@ def image_of_potential(
         known=lattice.grid,
         grid=grid,
     )
-    return image, length
+    widths = {"order": 2 * data.whole_k + 4, "voxel": max(*grid.spacing, *lattice.grid.spacing)}
+    return image, {
+        "smoothing": length,
+        "image_noise": whole("smoothing", riesz.noise_left, rough, length, **options),
+        "fwhm": whole("smoothing", line_width, length, **widths),
+    }
 
 
 def _density(

@@ -22,7 +22,8 @@ def reduce(data: ConeData | BeamData | RadonData, axes: int | None) -> Samples:
 def _reduce_cones(data: ConeData) -> Samples:
     """G(u, β) = ∫ C(u, β, ψ) h(−cos ψ) dψ."""
     k = data.whole_k
-    sums, missing = sum_over_angles(data, angle_weights(data.angles, k, data.ndim))
+    weights = angle_weights(data.angles, k, data.ndim)
+    sums, missing = sum_over_angles(data, weights)
     rows = by_axes(sums)
     values = rows[:, :, 0]
     if rows.shape[2] > 1:
@@ -35,9 +36,8 @@ def _reduce_cones(data: ConeData) -> Samples:
             meta=np.empty((0, 0)),
             m=k - data.ndim + 1,
         )
-    return Samples(
-        values, data.directions, data.vertices, k + 1, data.weights, missing, data.values.size
-    )
+    geometry, gain = (data.directions, data.vertices), float(np.linalg.norm(weights[0]))
+    return Samples(values, *geometry, k + 1, data.weights, missing, data.values.size, gain=gain)
 
 
 def _avoid_poles(sums: Array, axes: Array, vertices: Array, m: int) -> Array:

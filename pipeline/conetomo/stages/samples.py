@@ -29,7 +29,8 @@ class Samples:
 
     `places` holds the vertices (sample, component), whose offsets are u·β, or else the offsets
     themselves. `missing` counts the NaN among the data's `total` values. `reads` is the bytes
-    of input that a pass over G takes, where G is the input itself.
+    of input that a pass over G takes, where G is the input itself. `gain` is the noise in G for
+    unit noise in the data.
     """
 
     values: da.Array
@@ -40,6 +41,7 @@ class Samples:
     missing: da.Array
     total: int
     reads: float = 0
+    gain: da.Array | float = 1.0
 
     def __post_init__(self) -> None:
         name = "vertices" if self.places.ndim == 2 else "offsets"
@@ -145,7 +147,7 @@ def _weights(usable: Array, axes: Array, missing: Array, given: Array | None, to
     if not weights.any():
         raise InputError(
             f"Too much of the data is NaN ({int(missing)} of {total} samples): no axis has enough "
-            "left for a fit. If whole angles were not measured, drop them from the dataset; if the "
+            "left for a fit. If whole angles were not measured, use --method harmonic; if the "
             "store was copied or written only in part, complete it."
         )
     if missing:

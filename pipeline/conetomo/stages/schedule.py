@@ -9,10 +9,11 @@ anything is computed.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import dask.array as da
 
+from conetomo.runtime.resources import Resources
 from conetomo.stages.sources import Source
 
 
@@ -20,13 +21,29 @@ from conetomo.stages.sources import Source
 class Cost:
     """A stage's name, the bytes that its largest task holds, and the bytes of input that it reads.
 
-    `advice` says what, besides more memory, would make the tasks fit.
+    `advice` says what, besides more memory, would make the tasks fit. `alone` says that there is
+    only one such task.
     """
 
     name: str
     memory: float
     reads: float = 0
     advice: str = ""
+    alone: bool = False
+
+    def peak(self, resources: Resources) -> int:
+        return self._on(resources).peak(self.memory)
+
+    def shortage(self, resources: Resources) -> str:
+        """Why the stage does not fit in memory, and what to change; or nothing."""
+        clause = self._on(resources).shortage(self.memory)
+        remedy = (
+            f"Raise --memory-limit{', or use fewer threads' * (self._on(resources).threads > 1)}."
+        )
+        return clause and f"The stage '{self.name}' {clause}. {remedy} {self.advice}".strip()
+
+    def _on(self, resources: Resources) -> Resources:
+        return replace(resources, threads=1) if self.alone else resources
 
 
 @dataclass

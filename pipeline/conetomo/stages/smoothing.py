@@ -1,6 +1,6 @@
 """The choice of the smoothing length, as part of the graph."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -11,7 +11,7 @@ from conetomo.kernels.inverse.profiles import Sampling
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 from conetomo.runtime.notices import warn
-from conetomo.stages.blocks import small, whole
+from conetomo.stages.blocks import small
 from conetomo.stages.samples import SAMPLE_BYTES, Samples
 from conetomo.stages.schedule import Cost, active_schedule, keep
 from conetomo.stages.sources import Source, source_of
@@ -20,6 +20,7 @@ from conetomo.stages.sources import Source, source_of
 _AXIS_BYTES, _PATCH_BYTES = 1500, 8000
 # The patches' samples wait in memory up to so many bytes, and beyond that in files.
 _MOST_HELD = 2**25
+_FIGURES = ("smoothing", "data_noise", *smoothing.Estimate._fields[2:], "fwhm")
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,14 @@ class Smoothed:
     """Samples, their axes' weights, and how they are to be differentiated.
 
     That is by one spline in the offset, of this smoothing length, or else along the vertex set.
+    `figures` are numbers for the image's attributes, such as its estimated noise.
     """
 
     samples: Samples
     weights: da.Array
     length: da.Array
     along_vertices: bool = False
+    figures: dict[str, da.Array] = field(default_factory=dict)
 
 
 def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> Smoothed:
@@ -40,7 +43,7 @@ def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> Smoot
     weights, (rows, count) = samples.axis_weights(), samples.values.chunksize
     memory = max(SAMPLE_BYTES * rows * count, _AXIS_BYTES * len(samples.axes))
     cost = Cost("smoothing", memory, samples.reads)
-    if given is not None:
+    if given is not None and not active_schedule():  # only a stored image gets the estimates
         return Smoothed(samples, keep(cost, weights)[0], da.asarray(np.array(given)))
     # Radon data needs fewer: its errors are not magnified by further derivatives.
     patches = power.patches(samples.axes, 24 if samples.places.ndim == 2 else 4 * grid.ndim)
@@ -49,16 +52,20 @@ def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> Smoot
     if picked.nbytes > _MOST_HELD and active_schedule():
         picked, weights = keep(cost, picked, weights)
         cost = Cost("smoothing", 0)
-    length = _best_length(samples, weights, grid, patches, picked, at)
+    found = _estimates(samples, weights, grid, given, patches, picked, at)
     cost = replace(cost, memory=max(cost.memory, _PATCH_BYTES * count))
-    weights, length = keep(cost, weights, length)
-    return Smoothed(samples, weights, length)
+    weights, found = keep(cost, weights, found)
+    figures = {name: found[i] for i, name in enumerate(_FIGURES)}
+    length = found[0] if given is None else da.asarray(np.array(given))
+    del figures["smoothing"]
+    return Smoothed(samples, weights, length, figures=figures)
 
 
-def _best_length(
+def _estimates(
     samples: Samples,
     weights: da.Array,
     grid: Grid,
+    given: float | None,
     patches: list[power.Patch],
     picked: da.Array,
     at: Array,
@@ -85,14 +92,20 @@ def _best_length(
         sampling=samples.sampling,
         frequency=frequency,
     )
-    return whole(
-        "smoothing",
-        _length,
-        *(powers, small(samples.axes), weights),
+    return da.blockwise(
+        _figures,
+        "n",
+        *(powers, "prf", small(samples.axes), "ac", weights, "w", da.asarray(samples.gain), ()),
+        new_axes={"n": len(_FIGURES)},
+        concatenate=True,
+        meta=np.empty(0),
+        token="smoothing",
         frequency=frequency,
         sampling=samples.sampling,
         region=region,
         radius=samples.radius,
+        voxel=float(grid.spacing.max()),
+        given=given,
     )
 
 
@@ -111,19 +124,28 @@ def _power(
     return power.patch_power(values, places, patches[which[0]], sampling, frequency)[None]
 
 
-def _length(
+def _figures(
     powers: Array,
     axes: Array,
     weights: Array,
+    gain: Array,
     frequency: Array,
     sampling: Sampling,
     region: float,
     radius: float,
+    voxel: float,
+    given: float | None,
 ) -> Array:
-    length = smoothing.best_length(powers, frequency, sampling, axes, weights, region)
-    if length > 0.2:
+    scaled = None if given is None else max(given / radius, sampling.spacing / 16)
+    found = smoothing.estimate(
+        powers, frequency, sampling, axes, weights, region, voxel / radius, scaled
+    )
+    if given is None and found.length > 0.2:
         warn(
             "The data's errors swamp nearly all detail, so the image is smoothed heavily. Check "
             "k and the geometry; a high k needs very precise data."
         )
-    return np.array(radius * length)
+    length, order = radius * found.length, 2 * sampling.derivative + 2
+    noises = found.sample_noise / gain, found.image_noise / radius**sampling.derivative
+    fwhm = smoothing.line_width(length, order, voxel, sampling.band / radius)
+    return np.array([length, *noises, *found[3:], fwhm])

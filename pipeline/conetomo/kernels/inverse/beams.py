@@ -4,6 +4,7 @@ h is limited to the band that the directions support, which makes sums of even i
 for smooth data.
 """
 
+import functools
 from math import factorial
 
 import numpy as np
@@ -17,9 +18,10 @@ from conetomo.model.arrays import Array
 _TABLE = 2**15
 
 
-def kernel_table(weights: Array, k: int, ndim: int) -> Array:
-    """h(−t), limited in band, at even steps of t from −1 to 1."""
-    degree, m = band_limit(weights, ndim), k - ndim + 1
+@functools.cache
+def kernel_series(degree: int, k: int, ndim: int) -> Array:
+    """The coefficients of h(−t) in the zonal polynomials."""
+    m = k - ndim + 1
     if m < 0:
         angles = np.pi / 2 + np.arange(-8, 9) * 0.1 / degree
         rule = angle_weights(angles, k, ndim)[0]
@@ -31,8 +33,13 @@ def kernel_table(weights: Array, k: int, ndim: int) -> Array:
         rule = (
             np.tile(w, 2 * pieces) * np.pi / (4 * pieces) * t**m * np.sign(t) / (2 * factorial(m))
         )
-    series = zonal_basis(angles, degree, ndim) @ (rule * np.sin(angles) ** (ndim - 2))
-    series *= fading(degree)
+    return zonal_basis(angles, degree, ndim) @ (rule * np.sin(angles) ** (ndim - 2))
+
+
+def kernel_table(weights: Array, k: int, ndim: int) -> Array:
+    """h(−t), limited in band, at even steps of t from −1 to 1."""
+    degree = band_limit(weights, ndim)
+    series = kernel_series(degree, k, ndim) * fading(degree)
     steps = np.array_split(np.arccos(np.linspace(-1, 1, _TABLE + 1)), 16)
     return np.concatenate([series @ zonal_basis(part, degree, ndim) for part in steps])
 

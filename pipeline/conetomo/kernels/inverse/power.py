@@ -35,6 +35,7 @@ class Power(NamedTuple):
     ceiling: Array  # the most that `white` can be
     members: Array  # how many axes are in the mean
     spread: Array  # the RMS width of that mean's energy along the offsets
+    variance: Array  # of the samples' errors
 
 
 @dataclass(frozen=True)
@@ -156,9 +157,8 @@ def _spectra(
     if len(probes) > 1 and probes[1].sum() > 0.3 * probes[0].sum():
         sided = mean[2] * probes[0].sum() / probes[1].sum()
     most = min(ceiling, 100 * variance) * unit
-    return Power(
-        mean[0], variance * unit, sided, most, *np.outer([count, spread], np.ones(len(unit)))
-    )
+    figures = np.outer([count, spread, min(variance, ceiling)], np.ones(len(unit)))
+    return Power(mean[0], variance * unit, sided, most, *figures)
 
 
 def _inconsistency(values: Array, offsets: Array, axes: Array) -> float:

@@ -115,10 +115,11 @@ def _kernel(shape: list[int], step: Array, alpha: int) -> Array:
     return values
 
 
-def best_length(values: Array, lattice: Lattice, alpha: int) -> Array:
-    """The smoothing length with the least estimated error, if P's errors are white.
+def _spectra(values: Array, lattice: Lattice, alpha: int) -> tuple[Array, Array, Array, float]:
+    """The frequencies, the power at each, that of the errors, and the energy of the taper.
 
-    Their level is read from the highest frequencies, where a resolved object has nothing.
+    P's errors are taken as white. Their level is read from the highest frequencies, where a
+    resolved object has nothing.
     """
     step = lattice.grid.spacing[::-1]
     taper = functools.reduce(
@@ -129,12 +130,23 @@ def best_length(values: Array, lattice: Lattice, alpha: int) -> Array:
     frequency = _frequencies(list(values.shape), step).ravel()
     growth = (frequency * step.max()) ** (2 * alpha)
     top = frequency > 0.8 * np.pi / step.max()
-    noise = growth * np.mean(power[top] / growth[top])
-    lengths = step.min() * 2.0 ** np.arange(-3, 3, 1 / 8)
+    return frequency, power, growth * np.mean(power[top] / growth[top]), float(np.sum(taper**2))
+
+
+def best_length(values: Array, lattice: Lattice, alpha: int) -> Array:
+    """The smoothing length with the least estimated error."""
+    frequency, power, noise, _ = _spectra(values, lattice, alpha)
+    lengths = lattice.grid.spacing.min() * 2.0 ** np.arange(-3, 3, 1 / 8)
     gains = (_gain(frequency, length, alpha) for length in lengths)
     return np.array(
         lengths[np.argmin([np.sum((power - noise) * (1 - g) ** 2 + noise * g**2) for g in gains])]
     )
+
+
+def noise_left(values: Array, length: float, lattice: Lattice, alpha: int) -> Array:
+    """The RMS of the errors after smoothing."""
+    frequency, _, noise, energy = _spectra(values, lattice, alpha)
+    return np.sqrt(np.mean(noise * _gain(frequency, length, alpha) ** 2) / energy)
 
 
 def _gain(frequency: Array, length: float, alpha: int) -> Array:

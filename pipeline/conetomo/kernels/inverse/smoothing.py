@@ -9,6 +9,9 @@ profiles. Errors average out over the axes, which leaves the share ρ; a S is th
 few axes. S and N are measured; ρ and a follow from the geometry. Offsets lie in [−1, 1].
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from conetomo.kernels.inverse.power import PERIOD, Power
@@ -18,8 +21,10 @@ from conetomo.model.arrays import Array
 from conetomo.model.points import sphere_area
 
 # A patch's mean loses some of the signal, and some errors cancel between patches. This factor on
-# N makes up for both. The error is flat in it: see the survey in docs/accuracy.md.
+# N makes up for both. The error is flat in it: see docs/measurements.md.
 _DISCOUNT = 0.45
+# The length of a profile, less what the taper at its ends takes.
+_SPAN = 1.8
 
 
 def _section(ndim: int) -> float:
@@ -39,17 +44,39 @@ def frequencies(sampling: Sampling, axes: int, region: float) -> Array:
     return np.arange(1, int(top * PERIOD / (2 * np.pi)) + 1) * 2 * np.pi / PERIOD
 
 
-def best_length(
-    powers: Array, frequency: Array, sampling: Sampling, axes: Array, weights: Array, region: float
-) -> float:
-    """From powers(patch, row, frequency), for a grid whose half-width is `region`."""
+class Estimate(NamedTuple):
+    """A smoothing length, and the errors that it leaves; the last are shares of the image."""
+
+    length: float
+    sample_noise: float = math.nan
+    image_noise: float = math.nan
+    relative_noise: float = math.nan
+    relative_streaks: float = math.nan
+    relative_blur: float = math.nan
+
+
+def estimate(
+    powers: Array,
+    frequency: Array,
+    sampling: Sampling,
+    axes: Array,
+    weights: Array,
+    region: float,
+    voxel: float,
+    given: float | None,
+) -> Estimate:
+    """From powers(patch, row, frequency), for a grid whose half-width is `region`.
+
+    The length is the best one, unless one is given.
+    """
     n = sampling.ndim
     lengths = 2.0 ** (-np.arange(32, 24 * 16) / 16)
-    lengths = lengths[lengths >= 0.5 / frequency[-1]]
+    lengths = lengths[lengths >= 0.5 / frequency[-1]] if given is None else np.array([given])
     powers = powers[~np.isnan(powers).any(axis=(1, 2))]
     if not len(powers) or not Power(*powers.transpose(1, 0, 2)).total.any():
         # The patches show nothing, so smooth to what the axes can resolve.
-        return min(_dilution(n, int(np.count_nonzero(weights))) ** (1 / (n - 1)), 0.1)
+        resolved = _dilution(n, int(np.count_nonzero(weights))) ** (1 / (n - 1))
+        return Estimate(min(resolved, 0.1) if given is None else given)
     power = Power(*powers.mean(axis=0))
     signal, noise = _separate(power, frequency)
 
@@ -68,7 +95,30 @@ def best_length(
 
     gain = 1 / (1 + (frequency * lengths[:, None]) ** (2 * sampling.derivative + 2))
     error = signal * (1 - gain) ** 2 + gain**2 * (_DISCOUNT * rho * noise + streaks * signal)
-    return float(lengths[np.argmin((error * frequency ** (1 - n)).sum(axis=1))])
+    best = np.argmin((error * frequency ** (1 - n)).sum(axis=1))
+
+    gain, box = gain[best], np.sinc(frequency * voxel / (2 * np.pi)) ** 2
+    parts = (gain**2 * rho * noise, gain**2 * streaks * signal, (1 - gain) ** 2 * signal, signal)
+    *errors, total = np.maximum((np.array(parts) * box * frequency ** (1 - n)).sum(axis=1), 1e-300)
+    # The variance of one profile; and of their sum, in which the errors are independent.
+    profile = np.sum(gain**2 * box * noise) * 2 / PERIOD / _SPAN
+    image = 0.5 * (2 * np.pi) ** (1 - n) * math.sqrt(profile * np.sum(weights**2))
+    shares = np.sqrt(np.array(errors) / total)
+    return Estimate(float(lengths[best]), math.sqrt(power.variance[-1]), image, *shares)
+
+
+def line_width(length: float, order: int, voxel: float, band: float = math.inf) -> float:
+    """The full width at half maximum that a thin sheet gets from the smoothing and the voxel.
+
+    The gain is 1 / (1 + (ω length)^order), up to the frequency `band`.
+    """
+    scale = max(length, voxel / 4, 1 / band)
+    frequency, x = np.linspace(0, min(40 / scale, band), 2000), np.linspace(0, 8 * scale, 400)
+    gain = np.sinc(frequency * voxel / (2 * np.pi)) / (1 + (frequency * length) ** order)
+    gain[0] /= 2
+    spread = np.cos(np.outer(x, frequency)) @ gain
+    last = int(np.argmax(spread < spread[0] / 2))
+    return 2 * float(np.interp(spread[0] / 2, spread[[last, last - 1]], x[[last, last - 1]]))
 
 
 def _separate(power: Power, frequency: Array) -> tuple[Array, Array]:

@@ -74,7 +74,7 @@ class Spline:
         _fit_all(
             np.divide(offsets, self.step, order="C"),
             values,
-            _basis(self.derivative + 2),
+            pieces(self.derivative + 2),
             *_penalty(self.derivative),
             stiffness,
             self.spared,
@@ -86,7 +86,7 @@ class Spline:
 
 
 @functools.cache
-def _basis(degree: int) -> Array:
+def pieces(degree: int) -> Array:
     """basis[p, i] is the coefficient of tᵖ, for t in [0, 1], of the i-th B-spline on one cell."""
     basis = np.zeros((degree + 1, degree + 1))
     for p, i in np.ndindex(basis.shape):
