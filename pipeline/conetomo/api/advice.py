@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 # Estimated errors, as shares of the image, above which another method was clearly better.
-_NOISY, _BLURRED = 0.01, 0.05
+_NOISY, _BLURRED = 0.01, 0.045
 
 
 def quality(attrs: Mapping[str, Any], units: str | None, ndim: int) -> dict[str, str]:
@@ -36,6 +36,6 @@ def _suggestion(attrs: Mapping[str, Any]) -> str:
         ways.append("--method harmonic uses all the angles, for less noise and fewer streaks")
     if attrs.get("determined") is False:
         ways.append("--method tv makes up for the planes that no vertex lies in")
-    elif attrs.get("relative_blur", 0) > _BLURRED:
+    elif attrs.get("relative_blur", 0) > _BLURRED / (2 if method == "harmonic" else 1):
         ways.append("--method tv keeps edges sharp, if the object is made of even regions")
     return "; ".join(ways)

@@ -49,8 +49,8 @@ def check(
     coverage = _coverage(data, grid)
     reason = _reason(coverage)
     lacking = missing_angles(data)
-    if lacking and not reason and not _sees_every_direction(data):
-        reason = f"{lacking} Even that needs axes all over the sphere, and these are not."
+    if lacking and not reason:
+        reason = _unseen(data) and f"{lacking} {_unseen(data)}"
     facts = {
         "determined": not reason,
         "bounds": grid.bounds_text(),
@@ -80,17 +80,21 @@ def missing_angles(data: Sampled) -> str:
     return ""
 
 
-def _sees_every_direction(data: Sampled) -> bool:
-    """Whether an axis lies near each direction, and not only near it or its opposite."""
-    probes = points.sphere(data.ndim, 200)
-    nearest = np.max(
-        [
-            (part @ probes.T).max(axis=0)
-            for part in np.array_split(data.directions, 1 + len(data.directions) // 4096)
-        ],
-        axis=0,
+def _unseen(data: Sampled) -> str:
+    """Why a harmonic fit cannot give G on all axes, or nothing."""
+    if data.ndim > 3:
+        return "That method is only for 2D and 3D."
+    probes, axes, partial = points.sphere(data.ndim, 200), data.directions, missing_angles(data)
+    cosines = (part @ probes.T for part in np.array_split(axes, 1 + len(axes) // 4096))
+    # With all of its angles, an axis stands for its opposite too.
+    nearest = np.max([(c if partial else np.abs(c)).max(axis=0) for c in cosines], axis=0)
+    gap = np.degrees(np.arccos(min(nearest.min(), 1)))
+    if gap <= 12 * (data.ndim - 1):
+        return ""
+    return (
+        f"Some directions are {gap:.0f}° from any axis, so the image is right only if the axes "
+        "surround the object as each vertex sees it."
     )
-    return data.ndim <= 3 and bool(nearest.min() > np.cos(np.radians(20)))
 
 
 def warn_if_undetermined(data: ConeData | BeamData | RadonData, grid: Grid) -> None:
@@ -101,7 +105,7 @@ def warn_if_undetermined(data: ConeData | BeamData | RadonData, grid: Grid) -> N
 def undetermined(data: ConeData | BeamData | RadonData, grid: Grid, any_axes: bool = False) -> str:
     """Why the image is not determined, or nothing. With `any_axes`, G can be had on all."""
     if any_axes and isinstance(data, ConeData):
-        return _reason(Coverage.of(data.vertices, None, grid))
+        return _reason(Coverage.of(data.vertices, None, grid)) or _unseen(data)
     return _reason(_coverage(data, grid))
 
 

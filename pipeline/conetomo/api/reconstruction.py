@@ -82,9 +82,9 @@ def reconstruct(
         method: "radon" or "tv" for cone, beam and Radon data; "tuy" or "local" for the first two;
             "harmonic" for cone data; "mlem" or "backproject" for events.
         smoothing: A length in the data's unit, or "auto" to choose it from the data.
-        axes: How many axes to reduce beam data to, or with "harmonic" cone data.
+        axes: How many axes to reduce beam data to, or cone data by the harmonic fit.
         degree: The highest of the harmonics; by default from the sampling and the noise.
-            With "tv", it also asks for the harmonic fit.
+            "tv" reduces cone data by that fit too, or with 0 by the paper's formula.
         tv_weight: A factor on the weight that "tv" takes from the noise.
         signed: Let "tv" give negative values.
         iterations: Of MLEM, in all; 20 by default. The most for "tv"; 200 by default.
@@ -148,14 +148,15 @@ def reconstruct(
         )
         return listmode.reconstruct(asked, size, bounds, store)
     grid = chosen_grid(size, bounds, found.default_grid())
-    if method != "harmonic":
+    if method != "harmonic" and not (method == "tv" and kind == "cone" and degree != 0):
         axes = axis_count(found, axes)
     elif axes is not None:
         axes = whole_number("axes", axes, 0, 10**6)
     if degree is not None:
         if kind != "cone":
             raise InputError(f"--degree is for cone data, not {kind}. Leave it out.")
-        degree = whole_number("degree", degree, 0, _MOST_DEGREE.get(grid.ndim, 1))
+        if degree != 0 or method != "tv":
+            degree = whole_number("degree", degree, 0, _MOST_DEGREE.get(grid.ndim, 400))
     penalty = None
     if method == "tv":
         count = whole_number("iterations", iterations, tv.ITERATIONS, 100_000)

@@ -23,6 +23,8 @@ from conetomo.model.data import BeamData, ConeData, RadonData, VertexData
 from conetomo.model.grid import Grid
 from conetomo.model.profiles import ProfileData
 from conetomo.stages.filter import derivative_splines
+from conetomo.stages.harmonic import axis_count
+from conetomo.stages.noise import with_probed_noise
 from conetomo.stages.schedule import active_schedule
 from conetomo.stages.smoothing import Smoothed
 from conetomo.stages.variation import Penalty
@@ -123,9 +125,13 @@ class Request:
         assert not isinstance(data, ProfileData)
         if self._fits_harmonics:
             assert isinstance(data, ConeData)
-            prepared = harmonic.prepare(data, *given, self.degree)
+            axes = self.axes or (tv.axis_count if self.penalty else axis_count)(data, self.grid)
+            prepared = harmonic.prepare(data, self.grid, self.smoothing, axes, self.degree)
         else:
             prepared = (tuy if self.method == "tuy" else radon).prepare(data, *given)
+        shared = self._fits_harmonics or isinstance(data, BeamData)
+        if shared and active_schedule() and self.method != "tv":
+            prepared = with_probed_noise(prepared, self.grid)
         if warn and self._undetermined and self.method != "tv":
             advice = "'conetomo check' shows where." + " --method tv does better." * (
                 data.ndim <= 3
@@ -135,9 +141,10 @@ class Request:
 
     @cached_property
     def _fits_harmonics(self) -> bool:
-        """Method `tv` too gets its G that way, if it is given a degree or angles are missing."""
-        if self.method == "tv" and isinstance(self.data, ConeData):
-            return bool(self.degree or missing_angles(self.data))
+        if self.method == "tv":
+            return isinstance(self.data, ConeData) and tv.fits_harmonics(
+                self.data, self.degree, bool(missing_angles(self.data))
+            )
         return self.method == "harmonic"
 
     @cached_property

@@ -3,11 +3,30 @@
 import dask.array as da
 
 from conetomo.errors import InputError
+from conetomo.kernels.inverse.expansion import highest_degree
+from conetomo.model.data import ConeData
 from conetomo.model.grid import Grid
+from conetomo.stages import harmonic
 from conetomo.stages.smoothing import Smoothed
 from conetomo.stages.variation import Penalty, penalised_image
 
 ITERATIONS = 200
+# With axes that give a lower degree than this, the paper's reduction keeps more detail.
+_LEAST_DEGREE = 32
+
+
+def fits_harmonics(data: ConeData, degree: int | None, angles_are_missing: bool) -> bool:
+    """Whether cone data is reduced as by `harmonic`. A degree of 0 asks for the paper's way."""
+    if degree is not None or data.ndim > 3:
+        return bool(degree)
+    most = highest_degree(data.directions, data.angles, len(data.vertices))
+    return angles_are_missing or most >= _LEAST_DEGREE
+
+
+def axis_count(data: ConeData, grid: Grid) -> int:
+    """Fewer than `harmonic` takes, since the penalty leaves no streaks."""
+    count = harmonic.axis_count(data, grid)
+    return count if data.ndim == 2 else max(count // 4, 2000)
 
 
 def invert(prepared: Smoothed, grid: Grid, penalty: Penalty) -> tuple[da.Array, da.Array]:

@@ -11,12 +11,12 @@ from conetomo.errors import InputError
 from conetomo.kernels.inverse import variation
 from conetomo.kernels.inverse.planes import Knots, Misfit
 from conetomo.kernels.inverse.profiles import Sampling
-from conetomo.kernels.inverse.sphere import generic_height
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 from conetomo.runtime.notices import warn
 from conetomo.runtime.resources import resources
 from conetomo.stages.blocks import small, voxel_indices, whole
+from conetomo.stages.noise import like_noise
 from conetomo.stages.samples import SAMPLE_BYTES
 from conetomo.stages.schedule import Cost, active_schedule, end, keep
 from conetomo.stages.smoothing import Smoothed
@@ -27,7 +27,7 @@ _VOXEL_BYTES, _MOMENT_BYTES = 90, 40
 _LENGTHS, _VOXELS = 2.5, 1.5
 # The penalty's weight, in units of the noise's level. A fit to Radon data leaves edges in its
 # residuals, which are not noise.
-_WEIGHT, _RADON_WEIGHT = 1.4, 0.8
+_WEIGHT, _RADON_WEIGHT = 1.4, 0.7
 
 
 @dataclass(frozen=True)
@@ -98,21 +98,11 @@ def _moments(
     shift: Array,
     radius: float,
 ) -> Array:
-    """Of the samples, and of noise like theirs: a smooth fit's residuals with random signs.
-
-    A vertex keeps its sign on all axes, so errors that its axes share stay shared.
-    """
+    """Of the samples, and of noise like theirs."""
     values = np.where(sampling.usable(values)[:, None], values, np.nan).astype(float)
+    columns = np.stack([values, like_noise(values, axes, places, length, sampling, radius)], axis=2)
     offsets = places[None] if places.ndim == 1 else np.einsum("ac,vc->av", axes, places)
-    spline = sampling.spline(max(float(length) / radius, sampling.spacing / 2))
-    residuals = spline.fit(offsets, values[:, :, None], residuals=True)[1][:, :, 0]
-    # The signs follow from the geometry, so that the order of the data does not matter.
-    keys = np.argsort(np.argsort(places if places.ndim == 1 else generic_height(places)))
-    if places.ndim == 1:
-        keys = keys + (1e4 * generic_height(axes)).round().astype(int)[:, None] * len(places)
-    signs = np.where(np.sin((keys % 1_000_003) ** 2 * 0.7548777) < 0, -1.0, 1.0)
-    offsets = offsets * radius + np.einsum("ac,c->a", axes, shift)[:, None]
-    return knots.moments(offsets, np.stack([values, residuals * signs], axis=2))
+    return knots.moments(offsets * radius + np.einsum("ac,c->a", axes, shift)[:, None], columns)
 
 
 def _solve(

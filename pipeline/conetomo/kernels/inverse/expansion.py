@@ -29,7 +29,7 @@ from conetomo.model.arrays import Array
 _RIDGE = 1e-4
 # Up to so many unknowns, a coupled system is inverted.
 DENSE = 3800
-_TOLERANCE, _MOST_STEPS = 2e-5, 60
+_TOLERANCE, _MOST_STEPS = 1e-4, 60
 f32 = np.float32
 
 
@@ -58,7 +58,9 @@ def highest_degree(axes: Array, angles: Array, vertices: int) -> int:
         sampled = min(0.8 * by_rays, apart, len(axes) * len(angles) / 12)
         return int(np.clip(min(sampled, 2 * vertices), 2, 1024))
     lines = len(distinct_lines(axes)[0])
-    by_axes = min(len(axes) * cells.sum() / np.pi, lines) / 3.2
+    # Up to degree L an axis gives about 1 + L × (its share of the angles) numbers, for L² unknowns.
+    seen = len(axes) * cells.sum() / np.pi
+    by_axes = min((seen + math.sqrt(seen**2 + 12 * len(axes))) / 6, lines / 3.2)
     useful = np.clip(3.5 * math.sqrt(vertices), 48, 200)
     return int(max(min(max(0.8 * by_angles, 0.8 * math.sqrt(len(axes))), by_axes, useful), 2))
 

@@ -27,7 +27,7 @@ from conetomo.kernels.jit import kernel
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 
-_TOLERANCE = 3e-4
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from conetomo.kernels.jit import kernel
 from conetomo.model.arrays import Array
 
 # Steps on the dual problem in each iteration. They start from where the last ones ended.
-_DUAL_STEPS = 5
-# An iteration that moves the image by less than this share is the last.
-_SETTLED = 5e-5
+_DUAL_STEPS = 6
+# The end has come when so many iterations move the image by less than this share. Single ones
+# never settle, since their denoising is not exact.
+_STRETCH, _SETTLED = 15, 3e-3
 f32 = np.float32
 
 
@@ -60,6 +61,7 @@ def minimise(
     scales = np.append(spacing.min() / spacing, np.zeros(3 - pull.ndim))[::-1].astype(f32)
     dual, floor = np.zeros((3, *cube), f32), f32(-np.inf if signed else 0)
     image, ahead, speed, count = np.zeros_like(pull), np.zeros_like(pull), 1.0, 0
+    earlier = image
     while count < iterations:
         count += 1
         target = ahead - f32(step) * (curvature(ahead) - pull)
@@ -70,9 +72,10 @@ def minimise(
             speed = 1.0
         speed, before = (1 + math.sqrt(1 + 4 * speed**2)) / 2, speed
         image, ahead = found, found + f32((before - 1) / speed) * change
-        # Just after a restart the steps are short, though the end may be far.
-        if speed > 10 and np.linalg.norm(change) <= _SETTLED * np.linalg.norm(image):
-            break
+        if count % _STRETCH == 0:
+            if np.linalg.norm(image - earlier) <= _SETTLED * np.linalg.norm(image):
+                break
+            earlier = image
     return image, count
 
 
@@ -84,7 +87,7 @@ def _denoise(
     depth, rows, columns = target.shape
     sz, sy, sx = scales[0], scales[1], scales[2]
     least: Any = max(weight, f32(1e-30))
-    rate = f32(0.45) / (sz * sz + sy * sy + sx * sx)
+    rate = f32(0.25) / (sz * sz + sy * sy + sx * sx)
     for sweep in range(_DUAL_STEPS + 1):
         for z in range(depth):
             for y in range(rows):
