@@ -61,7 +61,9 @@ def test_resolution_follows_the_coarser_of_vertices_and_axes():
 def test_missing_axes_and_angles_fail(flat):
     assert conetomo.check(flat)["determined"]
     assert "from any axis" in conetomo.check(flat.isel(axis=slice(40)))["reason"]
-    assert "angles run from" in conetomo.check(flat.isel(angle=slice(15)))["reason"]
+    forward = flat.isel(angle=slice(15))
+    assert "angles run from" in conetomo.check(forward.isel(axis=slice(61)))["reason"]
+    assert "--method harmonic" in conetomo.check(forward)["needs"]
 
 
 def test_reconstruct_warns_from_the_same_test_and_reads_nothing():

@@ -157,8 +157,8 @@ def test_tv_on_other_reductions_and_a_signed_object(kind):
     }[kind]
     data, options = simulated(spec | NOISE), {"degree": 0} if kind == "cone" else {}
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        radon = error(image_of(data, "radon"), phantom, 5)
-    assert error(image_of(data, "tv", signed=True, **options), phantom, 5) < 0.8 * radon
+        radon = error(image_of(data, "radon", 96), phantom, 5)
+    assert error(image_of(data, "tv", 96, signed=True, **options), phantom, 5) < 0.8 * radon
     assert image_of(data, "tv", **options).min() == 0
 
 

@@ -207,8 +207,8 @@ def test_a_region_costs_only_its_own_blocks(solid, tmp_path, monkeypatch):
         lambda **given: waves.append(len(given["points"])) or real(**given),
     )
     conetomo.reconstruct(solid, size=40, bounds=(0.2, 0.22), output=tmp_path / "o")
-    assert len(waves) == 1
-    assert waves[0] < 300 * 30
+    assert len(waves) == 2  # the image's, and that of the estimate of its noise
+    assert max(waves) < 300 * 30
 
 
 def test_a_corrupt_chunk_is_named(flat, tmp_path):

@@ -34,12 +34,12 @@ _THROUGH_G = ("smoothing", "axes", "keep_profiles")
 _METHODS = {
     "radon": (("cone", "beam", "radon", "profile"), _THROUGH_G),
     "tuy": (("cone", "beam"), _THROUGH_G),
+    "local": (("cone", "beam"), ("smoothing",)),
     "harmonic": (("cone",), (*_THROUGH_G, "degree")),
     "tv": (
         ("cone", "beam", "radon"),
         ("smoothing", "axes", "degree", "iterations", "tv_weight", "signed"),
     ),
-    "local": (("cone", "beam"), ("smoothing",)),
     "mlem": (("events",), (*_CONE_MODEL, "iterations", "subsets", "resume")),
     "backproject": (("events",), _CONE_MODEL),
 }

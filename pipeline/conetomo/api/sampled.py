@@ -130,8 +130,9 @@ class Request:
         else:
             prepared = (tuy if self.method == "tuy" else radon).prepare(data, *given)
         shared = self._fits_harmonics or isinstance(data, BeamData)
-        if shared and active_schedule() and self.method != "tv":
-            prepared = with_probed_noise(prepared, self.grid)
+        # Radon data has one sample at each offset, so its residuals would show too little.
+        if active_schedule() and self.method != "tv" and not isinstance(data, RadonData):
+            prepared = with_probed_noise(prepared, self.grid, shared)
         if warn and self._undetermined and self.method != "tv":
             advice = "'conetomo check' shows where." + " --method tv does better." * (
                 data.ndim <= 3

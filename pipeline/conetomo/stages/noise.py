@@ -17,6 +17,8 @@ from conetomo.stages.blocks import small
 from conetomo.stages.filter import filter_offsets
 from conetomo.stages.smoothing import Smoothed
 
+_PROBED_AXES = 200
+
 
 def like_noise(
     values: Array, axes: Array, places: Array, length: Array, sampling: Sampling, radius: float
@@ -33,12 +35,17 @@ def like_noise(
     return np.where(np.isnan(values), np.nan, residuals * signs)
 
 
-def with_probed_noise(smoothed: Smoothed, grid: Grid) -> Smoothed:
+def with_probed_noise(smoothed: Smoothed, grid: Grid, shared: bool) -> Smoothed:
     """With the image's noise from reconstructing such noise at some points in the grid's middle.
 
-    The spectra overstate it where neighbouring axes share their errors, for those mostly cancel.
+    If neighbouring axes have `shared` errors, those mostly cancel, and all axes must take part.
+    Otherwise a few hundred stand for all.
     """
-    samples, figures = smoothed.samples, smoothed.figures
+    samples, figures, weights = smoothed.samples, smoothed.figures, smoothed.weights
+    if not shared and (stride := len(samples.axes) // _PROBED_AXES) > 1:
+        some = weights[::stride]
+        weights = some * da.sqrt((weights**2).sum() / da.maximum((some**2).sum(), 1e-300))
+        samples = replace(samples, values=samples.values[::stride], axes=samples.axes[::stride])
     # At the image's own length, the residuals would hold the edges that it blurs.
     finer = da.minimum(
         smoothed.length,
@@ -54,7 +61,9 @@ def with_probed_noise(smoothed: Smoothed, grid: Grid) -> Smoothed:
         sampling=samples.sampling,
         radius=samples.radius,
     )
-    profiles = filter_offsets(replace(smoothed, samples=replace(samples, values=values)), grid)
+    profiles = filter_offsets(
+        replace(smoothed, samples=replace(samples, values=values), weights=weights), grid
+    )
     side, half = round(2 ** (11 / grid.ndim)), 0.3 * grid.extent
     middle = Grid((side,) * grid.ndim, tuple(grid.center - half), tuple(grid.center + half))
     noise = backproject(profiles, middle).astype(float).std()
