@@ -252,6 +252,15 @@ def test_a_phantom_inside_the_camera_is_refused():
         conetomo.simulate(event_spec(10, point_source((0, 0, -80))))
 
 
+def test_a_store_at_a_url_goes_on_too_and_has_its_estimates(events, tmp_path):
+    out = f"memory://{tmp_path.name}/image.zarr"
+    image_of(events, iterations=1, output=out)
+    resumed = image_of(events, iterations=2, output=out, resume=True)
+    np.testing.assert_array_equal(resumed, image_of(events, iterations=2))
+    assert resumed.attrs["counting_noise"] >= events.sizes["event"] ** -0.5
+    assert "FWHM" in conetomo.info(out)["resolution"]
+
+
 def test_a_finished_run_goes_on_to_the_same_image(events, tmp_path):
     out = tmp_path / "image.zarr"
     image_of(events, iterations=2, output=out)

@@ -1,5 +1,6 @@
 """What the active scheduler has to work with: its threads, and the memory of each."""
 
+import functools
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -89,6 +90,7 @@ def active_client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
+@functools.cache
 def machine_memory() -> int:
     """This machine's memory, or the less that a batch job or a container is allowed."""
     limits = [psutil.virtual_memory().total]

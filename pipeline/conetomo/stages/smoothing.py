@@ -48,10 +48,12 @@ def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> Smoot
     # Radon data needs fewer: its errors are not magnified by further derivatives.
     patches = power.patches(samples.axes, 24 if samples.places.ndim == 2 else 4 * grid.ndim)
     wanted, at = np.unique([patch.index for patch in patches], return_inverse=True)
-    picked, at = samples.values[wanted], at.reshape(len(patches), -1)
-    if picked.nbytes > _MOST_HELD and active_schedule():
-        picked, weights = keep(cost, picked, weights)
+    picked, at = samples.values, at.reshape(len(patches), -1)
+    if 8 * len(wanted) * count > _MOST_HELD and active_schedule():
+        picked, weights = keep(cost, picked[wanted], weights)
         cost = Cost("smoothing", 0)
+    else:
+        at = wanted[at]
     found = _estimates(samples, weights, grid, given, patches, picked, at)
     cost = replace(cost, memory=max(cost.memory, _PATCH_BYTES * count))
     weights, found = keep(cost, weights, found)

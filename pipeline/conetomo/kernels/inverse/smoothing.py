@@ -113,7 +113,7 @@ def line_width(length: float, order: int, voxel: float, band: float = math.inf) 
     The gain is 1 / (1 + (ω length)^order), up to the frequency `band`.
     """
     scale = max(length, voxel / 4, 1 / band)
-    frequency, x = np.linspace(0, min(40 / scale, band), 2000), np.linspace(0, 8 * scale, 400)
+    frequency, x = np.linspace(0, min(40 / scale, band), 600), np.linspace(0, 4 * scale, 80)
     gain = np.sinc(frequency * voxel / (2 * np.pi)) / (1 + (frequency * length) ** order)
     gain[0] /= 2
     spread = np.cos(np.outer(x, frequency)) @ gain
