@@ -9,10 +9,10 @@ demo: $(VENV)/installed
 	$(BIN)/conetomo demo demo --overwrite
 
 test: $(VENV)/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not system"
 
 test-system: $(VENV)/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 tests/system
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -m system
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

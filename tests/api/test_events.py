@@ -304,6 +304,7 @@ def test_info_and_plot_show_the_spectra(events):
         assert panel.patches[0].get_data().values.sum() == 6000
 
 
+@pytest.mark.system
 def test_the_example_on_a_cluster(tmp_path):
     example = Path(__file__).parents[2] / "workflows/examples/events.toml"
     spec = tmp_path / "spec.toml"

@@ -66,6 +66,7 @@ def test_blocks_follow_the_memory_limit(tmp_path):
     assert files[0] > files[1] > files[2]
 
 
+@pytest.mark.system
 def test_the_graph_for_a_terabyte_stays_small(tmp_path):
     store = unwritten(tmp_path / "in.zarr", (36_000, 36_000, 200), (1, -1, -1))
     with conetomo.cluster(100, "4GB", dry_run=True):

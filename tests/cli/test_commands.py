@@ -109,6 +109,7 @@ def test_help_loads_no_numerical_library():
     assert not loaded & {"numpy", "numba", "dask", "xarray", "zarr", "pydantic"}
 
 
+@pytest.mark.system
 def test_it_runs_where_no_cache_can_be_written(flat_store, tmp_path):
     """Files stand where the cache folders would be made, which stops even the superuser."""
     package = tmp_path / "site" / "conetomo"
@@ -123,6 +124,7 @@ def test_it_runs_where_no_cache_can_be_written(flat_store, tmp_path):
     np.testing.assert_allclose(xr.open_zarr(tmp_path / "out.zarr")["image"], expected, atol=1e-5)
 
 
+@pytest.mark.system
 def test_threads_compile_from_a_cold_cache(tmp_path):
     """Two chunks start at once. awkward, which uproot brings, extends Numba as they do."""
     spec = SPEC.replace('"gaussian"', '"ball"').replace("width", "radius")

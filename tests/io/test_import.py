@@ -229,6 +229,7 @@ def test_unusable_files_say_why_and_leave_nothing(load, tmp_path, content, optio
     assert [path.name for path in tmp_path.iterdir()] == ["events.txt"]
 
 
+@pytest.mark.system
 def test_the_command_on_a_cluster(tmp_path):
     (tmp_path / "a b.csv").write_text(table(header=["X", *NAMES[1:]]) + "1,2,3")
     (tmp_path / "b.tra").write_text(megalib())

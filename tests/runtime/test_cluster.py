@@ -9,6 +9,8 @@ from distributed import Client, LocalCluster
 import conetomo
 from support import call, cone_spec, difference, run, simulated
 
+pytestmark = pytest.mark.system
+
 
 @pytest.fixture(scope="module")
 def running():

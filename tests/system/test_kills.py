@@ -4,6 +4,7 @@ import os
 import resource
 import shutil
 import signal
+import time
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ import xarray as xr
 
 import conetomo
 from support import COMMAND, chunks_in, run, same_image, wait_for
+
+pytestmark = pytest.mark.system
 
 GRID = ("--size", 320, "--bounds=-1:1", "--quiet")
 
@@ -89,11 +92,15 @@ def test_a_killed_worker_costs_only_its_tasks(start, cones, expected, tmp_path):
     job = start(
         COMMAND, "reconstruct", cones, out, *GRID, "--workers", 2, "--memory-limit", "600MB"
     )
-    wait_for(lambda: len(chunks_in(out / "image/c")) > 3, job)
+    wait_for(lambda: len(chunks_in(out / "image/c")) > 7, job)
     workers = [child for child in job.children() if "spawn_main" in " ".join(child.cmdline())]
-    # The two newest blocks may have been written but not yet reported.
-    written = dict(sorted(chunks_in(out / "image/c").items(), key=lambda item: item[1])[:-2])
+    # The pause lets the client hear of all that was reported. The newest blocks may not have been.
+    for worker in workers:
+        worker.suspend()
+    time.sleep(2)
+    written = dict(sorted(chunks_in(out / "image/c").items(), key=lambda item: item[1])[:-4])
     workers[0].kill()
+    workers[1].resume()
     assert job.wait(120) == 0, job.stderr.read()
     assert written.items() < chunks_in(out / "image/c").items()
     assert same_image(out, expected)

@@ -13,6 +13,8 @@ import xarray as xr
 import conetomo
 from support import COMMAND, difference, free_port, run, wait_for
 
+pytestmark = pytest.mark.system
+
 SPEC = """
 k = 1
 vertices = { shape = "sphere", count = 200 }

@@ -6,8 +6,11 @@ import subprocess
 from pathlib import Path
 
 import psutil
+import pytest
 
 from support import COMMAND, chunks_in, free_port, run, same_image, wait_for
+
+pytestmark = pytest.mark.system
 
 CLUSTER = Path(__file__).parents[2] / "cluster"
 
