@@ -69,6 +69,8 @@ def test_demo(tmp_path):
     assert sorted(paths) == sorted((tmp_path / "demo").iterdir())
     assert float(lines[-1].split()[-1]) < 0.15
     assert call("demo", tmp_path / "demo").returncode == 2
+    # Its many axes and few angles leave that method nothing to gain.
+    assert "harmonic" not in conetomo.info(tmp_path / "demo/image.zarr").get("suggestion", "")
 
 
 @pytest.mark.parametrize(

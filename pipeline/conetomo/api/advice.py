@@ -1,5 +1,6 @@
 """What a summary says of an image's quality, and of the methods that would do better."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,7 +33,9 @@ def _suggestion(attrs: Mapping[str, Any]) -> str:
         return ""
     ways = []
     errors = attrs.get("relative_noise", 0) + attrs.get("relative_streaks", 0)
-    if kind == "cone" and method != "harmonic" and errors > _NOISY:
+    # Its band limit must not blur more than the smoothing does here.
+    is_finer = attrs.get("fwhm", 0) > 0.9 * attrs.get("harmonic_fwhm", math.inf)
+    if is_finer and errors > _NOISY:
         ways.append("--method harmonic uses all the angles, for less noise and fewer streaks")
     if attrs.get("determined") is False:
         ways.append("--method tv makes up for the planes that no vertex lies in")

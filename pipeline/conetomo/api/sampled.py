@@ -160,6 +160,9 @@ class Request:
         attrs["smoothing"] = "auto" if self.smoothing is None else self.smoothing
         attrs["smoothing_mode"] = "auto" if self.smoothing is None else "given"
         attrs |= {"k": self.data.k} if isinstance(self.data, VertexData) else {}
+        data, by_paper = self.data, self.method in ("radon", "tuy")
+        if by_paper and active_schedule() and isinstance(data, ConeData) and data.ndim <= 3:
+            attrs["harmonic_fwhm"] = harmonic.finest_width(data)
         if self.penalty:
             attrs |= {"tv_weight": self.penalty.factor, "signed": self.penalty.signed}
         return attrs | ({"determined": False} if self._undetermined else {}) | self.origin

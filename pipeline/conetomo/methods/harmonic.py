@@ -2,11 +2,18 @@
 
 from dataclasses import replace
 
+import dask.array as da
+import numpy as np
+
 from conetomo.errors import InputError
+from conetomo.kernels.inverse.expansion import highest_degree
 from conetomo.model.data import ConeData
 from conetomo.model.grid import Grid
 from conetomo.stages.harmonic import reduce_harmonics
 from conetomo.stages.smoothing import Smoothed, choose_smoothing
+
+# A fit up to degree L, with its fading, blurs by this over L radians at half maximum.
+_BLUR = 4.6
 
 
 def prepare(
@@ -19,4 +26,13 @@ def prepare(
         )
     samples, used, noise = reduce_harmonics(data, axes, degree, by_noise=smoothing is None)
     smoothed = choose_smoothing(samples, grid, smoothing)
-    return replace(smoothed, figures=smoothed.figures | {"degree": used, "data_noise": noise})
+    figures = smoothed.figures | {"degree": used, "data_noise": noise}
+    if "fwhm" in figures:
+        figures["fwhm"] = da.maximum(figures["fwhm"], _BLUR * samples.radius / used)
+    return replace(smoothed, figures=figures)
+
+
+def finest_width(data: ConeData) -> float:
+    """The width that the highest degree gives a thin sheet, as far away as the vertices' middle."""
+    degree = highest_degree(data.directions, data.angles, len(data.vertices))
+    return _BLUR * float(np.ptp(data.vertices, axis=0).max()) / 2 / degree

@@ -61,8 +61,8 @@ def highest_degree(axes: Array, angles: Array, vertices: int) -> int:
     # Up to degree L an axis gives about 1 + L × (its share of the angles) numbers, for L² unknowns.
     seen = len(axes) * cells.sum() / np.pi
     by_axes = min((seen + math.sqrt(seen**2 + 12 * len(axes))) / 6, lines / 3.2)
-    useful = np.clip(3.5 * math.sqrt(vertices), 48, 200)
-    return int(max(min(max(0.8 * by_angles, 0.8 * math.sqrt(len(axes))), by_axes, useful), 2))
+    useful = np.clip(3.5 * math.sqrt(vertices), 104, 200)
+    return int(max(min(max(by_angles - 0.5, 0.8 * math.sqrt(len(axes))), by_axes, useful), 2))
 
 
 def _usual_gap(turns: Array) -> float:
