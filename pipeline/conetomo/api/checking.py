@@ -49,8 +49,8 @@ def check(
     coverage = _coverage(data, grid)
     reason = _reason(coverage)
     lacking = missing_angles(data)
-    if lacking and not reason:
-        reason = _unseen(data) and f"{lacking} {_unseen(data)}"
+    if lacking and not reason and (unseen := _unseen(data)):
+        reason = f"{lacking} {unseen}"
     facts = {
         "determined": not reason,
         "bounds": grid.bounds_text(),

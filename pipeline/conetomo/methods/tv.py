@@ -34,7 +34,6 @@ def invert(prepared: Smoothed, grid: Grid, penalty: Penalty) -> tuple[da.Array, 
     if grid.ndim > 3 or min(grid.size) < 4:
         raise InputError(
             "Method 'tv' fits the whole object, on a 2D or 3D grid of at least 4 voxels a "
-            "side. For "
-            "a slice, or more dimensions, use 'radon'."
+            "side. For a slice, or more dimensions, use 'radon'."
         )
     return penalised_image(prepared, grid, penalty)

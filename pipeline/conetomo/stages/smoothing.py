@@ -44,7 +44,7 @@ def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> Smoot
     memory = max(SAMPLE_BYTES * rows * count, _AXIS_BYTES * len(samples.axes))
     cost = Cost("smoothing", memory, samples.reads)
     if given is not None and not active_schedule():  # only a stored image gets the estimates
-        return Smoothed(samples, keep(cost, weights)[0], da.asarray(np.array(given)))
+        return Smoothed(samples, weights, da.asarray(np.array(given)))
     # Radon data needs fewer: its errors are not magnified by further derivatives.
     patches = power.patches(samples.axes, 24 if samples.places.ndim == 2 else 4 * grid.ndim)
     wanted, at = np.unique([patch.index for patch in patches], return_inverse=True)
@@ -57,9 +57,8 @@ def choose_smoothing(samples: Samples, grid: Grid, given: float | None) -> Smoot
     found = _estimates(samples, weights, grid, given, patches, picked, at)
     cost = replace(cost, memory=max(cost.memory, _PATCH_BYTES * count))
     weights, found = keep(cost, weights, found)
-    figures = {name: found[i] for i, name in enumerate(_FIGURES)}
+    figures = {name: found[i] for i, name in enumerate(_FIGURES) if i}
     length = found[0] if given is None else da.asarray(np.array(given))
-    del figures["smoothing"]
     return Smoothed(samples, weights, length, figures=figures)
 
 
