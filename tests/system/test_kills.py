@@ -94,15 +94,16 @@ def test_a_killed_worker_costs_only_its_tasks(start, cones, expected, tmp_path):
     )
     wait_for(lambda: len(chunks_in(out / "image/c")) > 7, job)
     workers = [child for child in job.children() if "spawn_main" in " ".join(child.cmdline())]
-    # The pause lets the client hear of all that was reported. The newest blocks may not have been.
+    # The pause lets the client hear of all that was reported.
     for worker in workers:
         worker.suspend()
     time.sleep(2)
-    written = dict(sorted(chunks_in(out / "image/c").items(), key=lambda item: item[1])[:-4])
+    written = chunks_in(out / "image/c")
     workers[0].kill()
     workers[1].resume()
     assert job.wait(120) == 0, job.stderr.read()
-    assert written.items() < chunks_in(out / "image/c").items()
+    # The task that it was running may just have written its block.
+    assert len(written.items() - chunks_in(out / "image/c").items()) <= 1
     assert same_image(out, expected)
 
 

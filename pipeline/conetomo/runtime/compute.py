@@ -12,6 +12,7 @@ from typing import Any
 import dask
 import dask.array as da
 from dask.system import CPU_COUNT
+from dask.task_spec import Alias
 
 from conetomo.model.arrays import Array
 from conetomo.runtime.progress import Bars, LocalCounter, pending
@@ -47,10 +48,13 @@ def carry_out(writes: da.Array, progress: bool) -> None:
     if client is None:
         compute(writes, progress=progress)
         return
-    from distributed import futures_of
-
+    keys = writes.__dask_keys__()
+    graph = dict(writes.__dask_optimize__(writes.dask, keys))
+    # Fusion renames a task and leaves an alias of it. That is a task too, which would wait behind
+    # the worker's long ones, and until it had run the block would not count as done.
+    keys = [graph.pop(key).target if isinstance(graph[key], Alias) else key for key in keys]
     with Bars(progress) as bars:
-        _follow(client, futures_of(client.persist(writes)), bars, release=True)
+        _follow(client, client.get(graph, keys, sync=False), bars, release=True)
 
 
 def _follow(client: Any, futures: list[Any], bars: Bars, release: bool) -> None:
