@@ -169,6 +169,21 @@ def test_tv_s_weight_flattens_and_zero_data_gives_zero():
     assert not any(image_of(zeros, method).values.any() for method in ("harmonic", "tv"))
 
 
+def test_tv_s_weight_is_not_set_by_the_noise_next_to_the_vertices():
+    spec = scene(2, 1) | {"noise": {"kind": "gaussian", "level": 0.2}}
+    data = simulated(spec)
+    light, usual, heavy = (
+        error(image_of(data, "tv", tv_weight=w), spec["phantom"]) for w in (0.2, 1, 5)
+    )
+    assert usual < min(1.5 * light, heavy)
+
+
+def test_tv_takes_the_axes_that_it_is_given_even_from_very_few():
+    data = simulated(scene(3, 1) | {"axes": {"count": 60}})
+    assert "degree" not in conetomo.reconstruct(data, method="tv").coords
+    assert "degree" in conetomo.reconstruct(data, method="tv", axes=500).coords
+
+
 def test_tv_says_what_it_cannot_do():
     data = noisy_disks()
     with (
@@ -188,9 +203,12 @@ def test_tv_says_what_it_cannot_do():
             conetomo.reconstruct(data, **options)
 
 
-@pytest.mark.parametrize(("ndim", "method"), [(2, "radon"), (3, "radon"), (3, "harmonic")])
-def test_the_estimated_noise_is_the_real_noise(tmp_path, ndim, method):
-    exact, noisy = (simulated(scene(ndim, 1) | noise) for noise in ({}, NOISE))
+@pytest.mark.parametrize(
+    ("ndim", "k", "method"),
+    [(2, 1, "radon"), (3, 1, "radon"), (2, 2, "harmonic"), (3, 1, "harmonic")],
+)
+def test_the_estimated_noise_is_the_real_noise(tmp_path, ndim, k, method):
+    exact, noisy = (simulated(scene(ndim, k) | noise) for noise in ({}, NOISE))
     errors = noisy.assign(cone=noisy["cone"] - exact["cone"])
     made = image_of(noisy, method, output=tmp_path / "o").attrs
     same = {name: made[name] for name in ("smoothing", "degree") if name in made}

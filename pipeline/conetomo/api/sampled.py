@@ -144,7 +144,7 @@ class Request:
     def _fits_harmonics(self) -> bool:
         if self.method == "tv":
             return isinstance(self.data, ConeData) and tv.fits_harmonics(
-                self.data, self.degree, bool(missing_angles(self.data))
+                self.data, self.degree, bool(self.axes or missing_angles(self.data))
             )
         return self.method == "harmonic"
 

@@ -15,12 +15,12 @@ ITERATIONS = 200
 _LEAST_DEGREE = 32
 
 
-def fits_harmonics(data: ConeData, degree: int | None, angles_are_missing: bool) -> bool:
+def fits_harmonics(data: ConeData, degree: int | None, needed: bool) -> bool:
     """Whether cone data is reduced as by `harmonic`. A degree of 0 asks for the paper's way."""
     if degree is not None or data.ndim > 3:
         return bool(degree)
     most = highest_degree(data.directions, data.angles, len(data.vertices))
-    return angles_are_missing or most >= _LEAST_DEGREE
+    return needed or most >= _LEAST_DEGREE
 
 
 def axis_count(data: ConeData, grid: Grid) -> int:

@@ -5,6 +5,7 @@ degree. Then each block of vertices is fitted, in one pass over the data.
 """
 
 import math
+import operator
 from dataclasses import dataclass
 
 import dask.array as da
@@ -33,6 +34,8 @@ from conetomo.stages.sums import Pair, kept_pairs
 _FIRST_VERTICES = {2: 24, 3: 8}
 # The gain falls to zero over the last third of the degrees.
 _FLAT = 2 / 3
+# Every vertex's noise is imitated by a mixture of so many draws.
+_DRAWS = 32
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ class _Geometry:
             self.axes, self.weights, self.angles, (measured[0], measured[1]), int(survey[0])
         )
 
-    def survey(self, block: Array, degree: int | None, by_noise: bool) -> Array:
+    def survey(self, block: Array, degree: int | None, by_noise: bool) -> tuple[Array, Array]:
+        """The survey, and the power that the noise puts into each degree of a fit."""
         refuse_infinity(block)
         known = ~np.isnan(block) | np.isnan(block).all()
         axes, angles = known.any(axis=(0, 2)) & (self.weights > 0), known.any(axis=(0, 1))
@@ -58,7 +62,7 @@ class _Geometry:
         most = highest_degree(self.axes[axes], self.angles[angles], self.vertices)
         survey = np.concatenate([[degree or most, np.nan], axes, angles])
         trial = self.expansion(survey)
-        found = trial.fit(block)
+        found, noise = trial.fit(block), np.zeros(trial.degree + 1)
         if (alive := ~np.isnan(found[:, 0])).any():
             variance, noise = trial.noise(block[alive], found[alive])
             survey[1] = math.sqrt(variance)
@@ -67,7 +71,7 @@ class _Geometry:
                     trial.power(found[alive]), noise, alive.sum(), self.axes.shape[1]
                 )
                 survey[0] = min(most, seen)
-        return survey
+        return survey, noise[: int(survey[0]) + 1]
 
 
 def axis_count(data: ConeData, grid: Grid) -> int:
@@ -110,24 +114,29 @@ def reduce_harmonics(
     # The same vertices, whatever their order in the data.
     ranks = np.linspace(0, len(cone), _FIRST_VERTICES[n], endpoint=False).astype(int)
     first = np.unique(np.argsort(generic_height(data.vertices))[ranks])
-    survey = da.blockwise(
+    directions = axes.directions()
+    found = da.blockwise(
         _survey,
-        "s",
+        (),
         *((source, None) if source else (cone[first], "vap")),
         *(blocks.small(first), "f"),
-        new_axes={"s": 2 + sum(cone.shape[1:])},
         concatenate=True,
-        meta=np.empty(0),
+        meta=np.empty((), object),
         token="survey",
         geometry=geometry,
         degree=degree,
         by_noise=by_noise,
+        axes=axes,
+        k=k,
     )
-    (survey,) = keep(Cost("survey", shared + 32 * dense + len(first) * each, 0, advice), survey)
+    survey, draws = keep(
+        Cost("survey", shared + 32 * dense + len(first) * each, 0, advice),
+        _member(found, 0, 2 + sum(cone.shape[1:])),
+        _member(found, 1, len(directions), _DRAWS),
+    )
     expansion = whole("expansion", geometry.expansion, survey)
     # Blocks that were read before the expansion is ready would all wait in memory.
     parts = source.parts(cone.chunks) if source else bind(cone, expansion)
-    directions = axes.directions()
     pairs = da.blockwise(
         _reduce,
         "ov",
@@ -144,23 +153,53 @@ def reduce_harmonics(
         ),
         pairs,
     )
-    samples = Samples(by_axes(sums), directions, data.vertices, k + 1, None, missing, cone.size)
+    samples = Samples(
+        by_axes(sums), directions, data.vertices, k + 1, None, missing, cone.size, draws=draws
+    )
     return samples, survey[0].astype(int), survey[1]
 
 
 def _survey(
-    cone: Source | Array, first: Array, geometry: _Geometry, degree: int | None, by_noise: bool
-) -> Array:
-    return geometry.survey(cone[first] if isinstance(cone, Source) else cone, degree, by_noise)
+    cone: Source | Array,
+    first: Array,
+    geometry: _Geometry,
+    degree: int | None,
+    by_noise: bool,
+    axes: EvenAxes,
+    k: int,
+) -> tuple[Array, Array]:
+    """The survey, and G(axis, draw) for data that is only noise."""
+    block = cone[first] if isinstance(cone, Source) else cone
+    survey, power = geometry.survey(block, degree, by_noise)
+    counts = np.diff(harmonics.starts(len(power) - 1, axes.ndim))
+    sizes = np.repeat(np.sqrt(power / counts), counts) * _gains(len(power) - 1, k, axes.ndim)
+    signs = np.random.default_rng(0).choice([-1, 1], (len(sizes), _DRAWS))
+    return survey, axes.sums(sizes * signs.T).T
+
+
+def _member(pair: da.Array, index: int, *shape: int) -> da.Array:
+    sides = dict(zip("ab", shape, strict=False))
+    meta = np.empty((0,) * len(shape))
+    return da.blockwise(
+        operator.getitem, tuple(sides), pair, (), index, None, new_axes=sides, meta=meta
+    )
+
+
+def _wanted(degree: int, k: int, ndim: int) -> range:
+    """h is even or odd, so only every other degree counts."""
+    return range((k - ndim) % 2, degree + 1, 2)
+
+
+def _gains(degree: int, k: int, ndim: int) -> Array:
+    """From each harmonic of a fit to that of G."""
+    gains, wanted = np.zeros(degree + 1), _wanted(degree, k, ndim)
+    gains[wanted] = (kernel_series(degree, k, ndim) * fading(degree, _FLAT))[wanted]
+    return np.repeat(gains, np.diff(harmonics.starts(degree, ndim)))
 
 
 def _reduce(nested: list[list[Part | Array]], expansion: Expansion, axes: EvenAxes, k: int) -> Pair:
     block, degree, n = nested[0][0][:], expansion.degree, axes.ndim
-    # h is even or odd, so only every other degree counts.
-    wanted = range((k - n) % 2, degree + 1, 2)
-    gains = np.zeros(degree + 1)
-    gains[wanted] = (kernel_series(degree, k, n) * fading(degree, _FLAT))[wanted]
-    found = expansion.fit(block, wanted) * np.repeat(gains, np.diff(harmonics.starts(degree, n)))
+    found = expansion.fit(block, _wanted(degree, k, n)) * _gains(degree, k, n)
     sums = axes.sums(np.nan_to_num(found))
     sums[np.isnan(found).any(axis=1)] = np.nan
     missing = np.count_nonzero(np.isnan(block)) if np.isnan(block.min()) else 0

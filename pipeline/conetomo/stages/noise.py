@@ -1,7 +1,4 @@
-"""Noise like the data's own: a smooth fit's residuals, with random signs.
-
-A vertex keeps its sign on all axes, so errors that its axes share stay shared.
-"""
+"""Noise like that in the samples of G, and what it becomes in the image."""
 
 from dataclasses import replace
 
@@ -15,20 +12,52 @@ from conetomo.model.grid import Grid
 from conetomo.stages.backproject import backproject
 from conetomo.stages.blocks import small
 from conetomo.stages.filter import filter_offsets
+from conetomo.stages.samples import Samples
 from conetomo.stages.smoothing import Smoothed
 
 _PROBED_AXES = 200
 
 
-def like_noise(
+def like_noise(samples: Samples, length: da.Array) -> da.Array:
+    """From the reduction's draws, or else from what a fit of that length leaves. NaN stays NaN.
+
+    Its signs follow from the geometry, so that the order of the data does not matter.
+    """
+    values, rows = samples.values, samples.values.chunks[0]
+    places = (small(samples.unit_places), "sc"[: samples.places.ndim])
+    options = {"concatenate": True, "meta": np.empty((0, 0))}
+    if samples.draws is not None:
+        draws = samples.draws.rechunk((rows, -1), method="tasks")
+        return da.blockwise(_mixed_draws, "as", values, "as", draws, "ad", *places, **options)
+    return da.blockwise(
+        _signed_residuals,
+        "as",
+        *(values, "as", small(samples.axes, rows), "ac", *places, length, ()),
+        sampling=samples.sampling,
+        radius=samples.radius,
+        **options,
+    )
+
+
+def _ranks(places: Array) -> Array:
+    return np.argsort(np.argsort(places if places.ndim == 1 else generic_height(places)))
+
+
+def _mixed_draws(values: Array, draws: Array, places: Array) -> Array:
+    signs = np.random.default_rng(0).choice([-1, 1], (len(places), draws.shape[1]))
+    mixed = draws @ signs[_ranks(places)].T / draws.shape[1] ** 0.5
+    return np.where(np.isnan(values), np.nan, mixed)
+
+
+def _signed_residuals(
     values: Array, axes: Array, places: Array, length: Array, sampling: Sampling, radius: float
 ) -> Array:
-    """For a block of G(axis, sample), with the places in the kernels' frame. NaN stays NaN."""
+    """A vertex keeps its sign on all axes, so errors that its axes share stay shared."""
     offsets = places[None] if places.ndim == 1 else np.einsum("ac,vc->av", axes, places)
     spline = sampling.spline(max(float(length) / radius, sampling.spacing / 2))
+    values = np.where(sampling.usable(values)[:, None], values, np.nan).astype(float)
     residuals = spline.fit(offsets, values[:, :, None], residuals=True)[1][:, :, 0]
-    # The signs follow from the geometry, so that the order of the data does not matter.
-    keys = np.argsort(np.argsort(places if places.ndim == 1 else generic_height(places)))
+    keys = _ranks(places)
     if places.ndim == 1:
         keys = keys + (1e4 * generic_height(axes)).round().astype(int)[:, None] * len(places)
     signs = np.where(np.sin((keys % 1_000_003) ** 2 * 0.7548777) < 0, -1.0, 1.0)
@@ -51,16 +80,7 @@ def with_probed_noise(smoothed: Smoothed, grid: Grid, shared: bool) -> Smoothed:
         smoothed.length,
         da.maximum(smoothed.length / 3, 2 * samples.sampling.spacing * samples.radius),
     )
-    values = da.blockwise(
-        like_noise,
-        "as",
-        *(samples.values, "as", small(samples.axes, samples.values.chunks[0]), "ac"),
-        *(small(samples.unit_places), "vc", finer, ()),
-        concatenate=True,
-        meta=np.empty((0, 0)),
-        sampling=samples.sampling,
-        radius=samples.radius,
-    )
+    values = like_noise(samples, finer)
     profiles = filter_offsets(
         replace(smoothed, samples=replace(samples, values=values), weights=weights), grid
     )

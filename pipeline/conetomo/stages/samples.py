@@ -30,7 +30,8 @@ class Samples:
     `places` holds the vertices (sample, component), whose offsets are u·β, or else the offsets
     themselves. `missing` counts the NaN among the data's `total` values. `reads` is the bytes
     of input that a pass over G takes, where G is the input itself. `gain` is the noise in G for
-    unit noise in the data.
+    unit noise in the data. `draws` holds examples (axis, draw) of one vertex's noise in G, where
+    the reduction knows it.
     """
 
     values: da.Array
@@ -42,6 +43,7 @@ class Samples:
     total: int
     reads: float = 0
     gain: da.Array | float = 1.0
+    draws: da.Array | None = None
 
     def __post_init__(self) -> None:
         name = "vertices" if self.places.ndim == 2 else "offsets"

@@ -27,7 +27,7 @@ _VOXEL_BYTES, _MOMENT_BYTES = 90, 40
 _LENGTHS, _VOXELS = 2.5, 1.5
 # The penalty's weight, in units of the noise's level. A fit to Radon data leaves edges in its
 # residuals, which are not noise.
-_WEIGHT, _RADON_WEIGHT = 1.4, 0.7
+_WEIGHT, _RADON_WEIGHT = 1.25, 0.7
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,9 @@ def penalised_image(smoothed: Smoothed, grid: Grid, penalty: Penalty) -> tuple[d
     moments = da.blockwise(
         _moments,
         "akr",
-        *(values, "as", small(samples.axes, values.chunks[0]), "ac"),
-        *(small(samples.unit_places), "sc"[: samples.places.ndim], smoothed.length, ()),
+        *(values, "as", like_noise(samples, smoothed.length), "as"),
+        *(small(samples.axes, values.chunks[0]), "ac"),
+        *(small(samples.unit_places), "sc"[: samples.places.ndim]),
         new_axes=dict(zip("kr", shape, strict=True)),
         concatenate=True,
         meta=np.empty((0, 0, 0)),
@@ -90,9 +91,9 @@ def penalised_image(smoothed: Smoothed, grid: Grid, penalty: Penalty) -> tuple[d
 
 def _moments(
     values: Array,
+    noise: Array,
     axes: Array,
     places: Array,
-    length: Array,
     sampling: Sampling,
     knots: Knots,
     shift: Array,
@@ -100,7 +101,7 @@ def _moments(
 ) -> Array:
     """Of the samples, and of noise like theirs."""
     values = np.where(sampling.usable(values)[:, None], values, np.nan).astype(float)
-    columns = np.stack([values, like_noise(values, axes, places, length, sampling, radius)], axis=2)
+    columns = np.stack([values, noise], axis=2)
     offsets = places[None] if places.ndim == 1 else np.einsum("ac,vc->av", axes, places)
     return knots.moments(offsets * radius + np.einsum("ac,c->a", axes, shift)[:, None], columns)
 
@@ -121,7 +122,7 @@ def _solve(
     pull = misfit.pull(0)
     # Single precision must hold the squares, whatever the unit of density.
     scale = float(np.abs(pull).max()) or 1.0
-    weight *= variation.noise_level(misfit.pull(1) / scale, grid.spacing)
+    weight *= variation.noise_level(misfit.pull(1) / scale, pull / scale, grid.spacing)
     image, count = variation.minimise(
         misfit.curvature, pull / scale, weight, grid.spacing, penalty.signed, penalty.iterations
     )

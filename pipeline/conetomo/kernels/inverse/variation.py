@@ -18,11 +18,14 @@ _STRETCH, _SETTLED = 15, 3e-3
 f32 = np.float32
 
 
-def noise_level(noise: Array, spacing: Array) -> float:
-    """The RMS of the least field whose divergence is this image, with lengths in the least voxel.
+def noise_level(noise: Array, blurred: Array, spacing: Array) -> float:
+    """The RMS of the least field whose divergence is the noise, with lengths in the least voxel.
 
-    A penalty of about that weight can flatten it.
+    A penalty of about that weight can flatten it. It is measured where a blurred image shows the
+    object, since next to the vertices it can be many times larger.
     """
+    window = np.abs(blurred) ** 3
+    noise = noise * window / f32(math.sqrt(np.mean(np.square(window, dtype=float))) or 1)
     sides = zip(noise.shape, spacing[::-1] / spacing.min(), strict=True)
     parts = [
         (2 / step * np.sin(np.pi * np.arange(n) / (2 * n))).astype(f32) ** 2 for n, step in sides
