@@ -1,9 +1,13 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import conetomo
 from conetomo import InputError
+from conetomo.io.outputs import replacing
 
 
 def test_existing_output_needs_overwrite(flat, flat_store):
@@ -47,3 +51,20 @@ def test_component_labels_are_stored_and_followed(flat, tmp_path):
     assert stored["component"].values.tolist() == ["y", "x"]
     images = [conetomo.reconstruct(data, size=16).values for data in (stored, flat)]
     np.testing.assert_allclose(*images, atol=1e-6)
+
+
+def test_only_a_dead_process_s_scratch_folder_is_cleared(tmp_path):
+    dying = (
+        "import os, sys; from conetomo.io.outputs import replacing\n"
+        "with replacing(sys.argv[1], False) as file: file.write_text('half'); os._exit(0)"
+    )
+    target = tmp_path / "a [1].npy"
+    with replacing(target, False) as live:
+        live.write_text("live")
+        subprocess.run([sys.executable, "-c", dying, target], check=True)
+        assert len(list(tmp_path.iterdir())) == 2
+        with replacing(target, False) as file:
+            file.write_text("next")
+        assert set(tmp_path.iterdir()) == {live.parent, target}
+        target.unlink()
+    assert target.read_text() == "live"

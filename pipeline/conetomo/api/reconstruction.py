@@ -69,7 +69,7 @@ def reconstruct(
     keep_profiles: PathLike | None = None,
     shards: str | int | None = None,
     dry_run: bool = False,
-) -> Any:
+) -> xr.DataArray | Any:
     """Reconstruct an image.
 
     The methods for sampled data are lazy unless they are to write a store: only the coordinates are

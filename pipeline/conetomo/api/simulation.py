@@ -8,6 +8,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from conetomo.api.options import chosen_output
 from conetomo.errors import InputError
@@ -34,7 +35,7 @@ def simulate(
     progress: bool = False,
     shards: str | int | None = None,
     dry_run: bool = False,
-) -> Any:
+) -> xr.Dataset | Any:
     """The dataset that a spec describes. It is lazy unless `output` is given.
 
     Args:

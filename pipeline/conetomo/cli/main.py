@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from conetomo.cli.commands import app
 from conetomo.cli.printing import plain
 from conetomo.errors import DataWarning, InputError
+from conetomo.runtime import ONE_THREAD
 
 
 class _News(logging.Handler):
@@ -39,9 +40,8 @@ def main() -> None:
 
 
 def _prepare_process() -> None:
-    # Dask is the only source of parallelism. BLAS reads these when it is loaded.
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
+    for name, value in ONE_THREAD.items():
+        os.environ.setdefault(name, value)
     # The imports make a great many lasting objects, which the collector would scan in vain.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -2,12 +2,17 @@
 
 import json
 import os
+import re
 import shutil
+import socket
 import uuid
+import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from conetomo.errors import InputError
 from conetomo.io.places import PARTIAL, Local, Place, place
@@ -89,9 +94,18 @@ def _check_folder(target: Local, shown: object) -> None:
 
 @contextmanager
 def scratch_beside(target: Place) -> Iterator[Callable[[], Path]]:
-    """Gives a function that makes a temporary folder, where the workers can see it."""
+    """Gives a function that makes a temporary folder, where the workers can see it.
+
+    Such folders that killed processes of this machine have left for this target are removed.
+    """
     near = target.path if isinstance(target, Local) else Path("conetomo").absolute()
-    work = near.with_name(f".{near.name[:100]}.partial-{uuid.uuid4().hex[:8]}")
+    stem = f".{near.name[:100]}.partial-{zlib.crc32(socket.gethostname().encode()):08x}-"
+    work = near.with_name(f"{stem}{os.getpid()}-{uuid.uuid4().hex[:8]}")
+    with suppress(OSError):
+        for name in os.listdir(near.parent):
+            owner = re.fullmatch(rf"{re.escape(stem)}(\d{{1,9}})-\w{{8}}", name)
+            if owner and not psutil.pid_exists(int(owner[1])):
+                shutil.rmtree(near.with_name(name), ignore_errors=True)
 
     def made() -> Path:
         work.mkdir(parents=True, exist_ok=True)

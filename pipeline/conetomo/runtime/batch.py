@@ -17,6 +17,7 @@ import dask
 
 from conetomo.errors import InputError, extra
 from conetomo.model.launch import Launch
+from conetomo.runtime import ONE_THREAD
 from conetomo.runtime.cluster import LOOPBACK, SETTINGS
 from conetomo.runtime.compute import watching
 from conetomo.runtime.notices import log
@@ -81,10 +82,9 @@ def unsubmitted(launch: Launch, memory: int) -> Iterator[Any]:
             self.status = Status.closed  # or else a failed run ends in Dask's assertion
 
     settings = SETTINGS | launch.dask
-    environment = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     nested: dict[str, Any] = {}
     dask.config.set(settings, config=nested)
-    environment["DASK_INTERNAL_INHERIT_CONFIG"] = dask.config.serialize(nested)
+    environment = ONE_THREAD | {"DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(nested)}
     with _key_files(launch.keys) as (cert, key), dask.config.set(settings):
         roles = ("client", "scheduler", "worker")
         files = {f"tls_{r}_{n}": f for r in roles for n, f in (("cert", cert), ("key", key))}
