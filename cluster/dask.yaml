@@ -10,7 +10,18 @@ distributed:
       # Blocks are sized to fill 0.8 of the limit, where Dask would pause the worker. A task's own
       # memory cannot be spilled, so the pause would gain nothing.
       pause: 0.9
+    profile:
+      # Sampling every 10 ms takes several percent of each core, and tasks last far longer.
+      interval: 200ms
+  nanny:
+    pre-spawn-environ:
+      # Each task maps its FFT grids afresh, and huge pages spare many of those page faults.
+      # It needs glibc 2.35, and is ignored elsewhere.
+      GLIBC_TUNABLES: glibc.malloc.hugetlb=1
   admin:
+    tick:
+      # It only watches for a stalled event loop, and every tick interrupts a task.
+      interval: 500ms
     # A graph holds no data, but it does hold every vertex and axis.
     large-graph-warning-threshold: 100MB
   comm:

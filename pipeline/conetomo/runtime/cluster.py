@@ -18,6 +18,9 @@ from conetomo.runtime.resources import Resources, machine_memory
 SETTINGS: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 6,
     "distributed.worker.memory.pause": 0.9,
+    "distributed.worker.profile.interval": "200ms",
+    "distributed.nanny.pre-spawn-environ.GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+    "distributed.admin.tick.interval": "500ms",
     "distributed.comm.timeouts.connect": "60s",
     "distributed.comm.timeouts.tcp": "120s",
     "distributed.admin.large-graph-warning-threshold": "100MB",

@@ -1,5 +1,7 @@
-"""Preloaded by workers that share the client's terminal, so that nothing shows twice."""
+"""Preloaded by workers that share the client's terminal and end with it."""
 
+import atexit
+import gc
 import warnings
 from typing import Any
 
@@ -7,4 +9,5 @@ from conetomo.errors import DataWarning
 
 
 def dask_setup(_: Any) -> None:
-    warnings.simplefilter("ignore", DataWarning)
+    warnings.simplefilter("ignore", DataWarning)  # the client shows them
+    atexit.register(gc.freeze)  # or it would wait a second for their last garbage collection
