@@ -134,6 +134,20 @@ def wait_for(condition, process=None, seconds=120):
     raise TimeoutError
 
 
+def pause_when(condition, processes, job):
+    """Run the processes in short steps, so that they cannot outrun a slow look at their work."""
+
+    def step():
+        for process in processes:
+            process.resume()
+        time.sleep(0.05)
+        for process in processes:
+            process.suspend()
+        return condition()
+
+    wait_for(step, job)
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

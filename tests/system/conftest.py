@@ -1,6 +1,7 @@
 """Real processes, each of which listens on 127.0.0.1 and is ended by its id."""
 
 import contextlib
+import signal
 import subprocess
 
 import psutil
@@ -15,6 +16,8 @@ from support import cone_spec, gaussians
 def start():
     """Starts a process in a session of its own, and at the end kills whatever is left of it."""
     started = []
+    # In a shell's background this process ignores Ctrl-C, and its children would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def start(*command, **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -23,6 +26,7 @@ def start():
         return started[-1]
 
     yield start
+    signal.signal(signal.SIGINT, before)
     for process in started:
         with contextlib.suppress(psutil.NoSuchProcess):
             for member in [*process.children(recursive=True), process]:

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import conetomo
-from support import COMMAND, chunks_in, run, same_image, wait_for
+from support import COMMAND, chunks_in, pause_when, run, same_image, wait_for
 
 pytestmark = pytest.mark.system
 
@@ -47,7 +47,7 @@ def test_a_job_that_is_killed_again_and_again_gives_the_same_image(
         lambda: chunks_in(out / "image/c"),
     ):
         job = start(COMMAND, *command)
-        wait_for(reached, job)
+        pause_when(reached, [job], job)
         job.kill()
         job.wait()
         with pytest.raises(conetomo.InputError, match="unfinished"):
@@ -92,12 +92,10 @@ def test_a_killed_worker_costs_only_its_tasks(start, cones, expected, tmp_path):
     job = start(
         COMMAND, "reconstruct", cones, out, *GRID, "--workers", 2, "--memory-limit", "600MB"
     )
-    wait_for(lambda: len(chunks_in(out / "image/c")) > 7, job)
+    wait_for(lambda: blocks_of(out, "reduce"), job)
     workers = [child for child in job.children() if "spawn_main" in " ".join(child.cmdline())]
-    # The pause lets the client hear of all that was reported.
-    for worker in workers:
-        worker.suspend()
-    time.sleep(2)
+    pause_when(lambda: len(chunks_in(out / "image/c")) > 7, workers, job)
+    time.sleep(2)  # for the client to hear of all that was reported
     written = chunks_in(out / "image/c")
     workers[0].kill()
     workers[1].resume()

@@ -11,7 +11,7 @@ import s3fs
 import xarray as xr
 
 import conetomo
-from support import COMMAND, difference, free_port, run, wait_for
+from support import COMMAND, difference, free_port, pause_when, run, wait_for
 
 pytestmark = pytest.mark.system
 
@@ -63,7 +63,7 @@ def test_from_s3_to_s3_with_a_kill_and_a_replacement(s3, start, tmp_path):
 
     command = ("reconstruct", data, out, "--size", 48)
     job = start(COMMAND, *command)
-    wait_for(lambda: any("-smoothing-" in name for name in s3.find(out)), job)
+    pause_when(lambda: any("-smoothing-" in name for name in s3.find(out)), [job], job)
     with pytest.raises(conetomo.InputError, match="Another run"):
         conetomo.save(local, out, overwrite=True)
     job.kill()
