@@ -211,3 +211,61 @@ def plain_matrix(events, grid, sigma, k, klein_nishina, distance):
         row *= (r / distance) ** (k - 2)
         rows.append([row * np.maximum(bell, 0), row])
     return np.array(rows).transpose(1, 0, 2)
+
+
+SILICON = {
+    "material": "Si",
+    "energy_resolution": [[30, 1.5], [662, 1.5]],
+    "position_resolution": 1.0,
+    "threshold": 10,
+}
+STACK = {
+    "min_distance": 3,
+    "scatterer": [
+        {"center": [0, 0, -100 - 10 * i], "size": [90, 90, 2], **SILICON} for i in range(7)
+    ],
+    "absorber": [
+        {
+            "center": [0, 0, -250],
+            "size": [280, 210, 30],
+            "material": "LaBr3",
+            "energy_resolution": [[122, 8], [662, 20]],
+            "position_resolution": 2.0,
+        }
+    ],
+}
+
+
+def crystal(size=(40, 40, 15), center=(0, 0, 0), **keys):
+    """One box of CZT in both roles."""
+    box = {"center": list(center), "size": list(size), "material": "CZT", "threshold": 15}
+    box |= {"energy_resolution": [[60, 3], [662, 6]], "position_resolution": 0.5, **keys}
+    return {"min_distance": 3, "scatterer": [box], "absorber": [box]}
+
+
+def about_y(degrees):
+    c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return [[c, 0, s], [0, 1, 0], [-s, 0, c]]
+
+
+def ball(center, radius, density=1, **keys):
+    return {"shape": "ball", "center": list(center), "radius": radius, "density": density, **keys}
+
+
+def photon_spec(phantom, photons, energy=364, camera=STACK, medium=None, **events):
+    spec = {"transform": "events", "camera": camera, "phantom": phantom}
+    spec["events"] = {"photons": photons, "energy": energy, **events}
+    return spec | ({"medium": medium} if medium else {})
+
+
+def misses(events, source):
+    """In degrees."""
+    rays = np.asarray(source) - events["vertex_position"].values
+    cosines = (rays * events["axis_direction"].values).sum(1) / np.linalg.norm(rays, axis=1)
+    return np.degrees(np.arccos(cosines.clip(-1, 1)) - events["angle"].values)
+
+
+def klein_nishina_mm2(energy, cosine):
+    """Of one electron, for a steradian."""
+    left = 1 / (1 + energy / 510.999 * (1 - cosine))
+    return 2.81794e-12**2 / 2 * left**2 * (left + 1 / left - 1 + cosine**2)

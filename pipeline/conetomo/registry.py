@@ -41,7 +41,8 @@ class Method:
 
     For sampled data `home` is an `Inversion`. For events it is a function of a `System`.
     `sharpness` qualifies the resolution in a summary. Above `most_blur`, an estimated share of
-    the image, the summary suggests other methods.
+    the image, the summary suggests other methods. One that `stops_itself` yields stages, and gets
+    `iterations` as its own option.
     """
 
     name: str
@@ -51,6 +52,8 @@ class Method:
     use: str
     sharpness: str = ""
     most_blur: float | None = None
+    stops_itself: bool = False
+    fits_background: bool = False
 
     @property
     def is_iterative(self) -> bool:
@@ -59,13 +62,17 @@ class Method:
 
 @dataclass(frozen=True)
 class EventFormat:
-    """`home` is a module with `recognises` and `read`. The units are those if none is stated."""
+    """`home` is a module with `recognises` and `read`. The units are those if none is stated.
+
+    A file of a format that `names_others` may hold far more events than its size shows.
+    """
 
     name: str
     home: str
     content: str
     length_unit: str = "mm"
     energy_unit: str = "keV"
+    names_others: bool = False
 
 
 @dataclass(frozen=True)
@@ -95,6 +102,7 @@ class ImageFormat:
     any_dimension: bool = False
     any_unit: bool = True
     has_double: bool = True
+    has_lines: bool = False
 
 
 Row = TypeVar("Row", Option, Method, EventFormat, ArrayFormat, ImageFormat)
@@ -110,17 +118,40 @@ OPTIONS = _table(
     Option("degree", int, "N", "The band limit of the fit", "from the sampling and the noise"),
     Option("tv_weight", float, "FACTOR", "On the weight from the noise; above 1 is flatter", "1"),
     Option("signed", bool, "", "Allow negative values", unset=False),
-    Option("iterations", int, "N", "How many in all; for tv, the most", "20; for tv, 200"),
+    Option(
+        "iterations", int, "N", "How many in all; for tv and map, the most", "20; tv 200; map 80"
+    ),
+    Option(
+        "prior", str, "tv|quadratic", "Total variation keeps edges; quadratic is smoother", "tv"
+    ),
+    Option("prior_weight", float, "FACTOR", "On the weight from the data; above 1 is flatter", "1"),
     Option("subsets", int, "N", "Ordered subsets in each iteration", "1"),
     Option("resume", bool, "", "Go on from the last iteration in the output", unset=False),
     Option(
-        "angular_resolution", float, "DEG", "The cones' FWHM", "the camera's, the store's, or 3"
+        "angular_resolution",
+        float,
+        "DEG",
+        "One FWHM for all cones",
+        "each event's own; or the camera's, the store's, or 3",
     ),
     Option(
         "k", int, "K", "Weigh by distance^(K-2), for K from 0 to 3", "2, or 0 with a sensitivity"
     ),
     Option("klein_nishina", bool, "", "Weigh by the cross section", "on"),
-    Option("sensitivity", str, "CAMERA.toml|IMAGE.zarr", "The chance of an event", "uniform"),
+    Option(
+        "sensitivity",
+        str,
+        "CAMERA.toml|IMAGE.zarr",
+        "The chance of an event",
+        "the store's camera, or uniform",
+    ),
+    Option(
+        "attenuation",
+        str,
+        "IMAGE|SPEC.toml",
+        "Per mm at the line's energy; or a spec's media",
+        "none",
+    ),
     Option(
         "projector", str, "auto|exact|factorised", "How cones meet voxels", "the cheaper", "auto"
     ),
@@ -128,7 +159,14 @@ OPTIONS = _table(
 )
 
 # What makes the system matrix of events.
-EVENT_MODEL = ("angular_resolution", "k", "klein_nishina", "sensitivity", "projector")
+EVENT_MODEL = (
+    "angular_resolution",
+    "k",
+    "klein_nishina",
+    "sensitivity",
+    "attenuation",
+    "projector",
+)
 _THROUGH_G = ("smoothing", "axes", "keep_profiles")
 
 # The first method for a kind of data is its default.
@@ -179,8 +217,18 @@ METHODS = _table(
         ("events",),
         (*EVENT_MODEL, "iterations", "subsets", "resume"),
         "listmode.methods.mlem:mlem",
-        "List-mode MLEM, for an image in counts",
+        "List-mode MLEM: quick, but slow to converge, and noisier with each iteration",
         sharpness="before MLEM sharpens it",
+    ),
+    Method(
+        "map",
+        ("events",),
+        (*EVENT_MODEL, "iterations", "prior", "prior_weight"),
+        "listmode.methods.map:penalised",
+        "Penalised likelihood: the most accurate, with its weight and its stop from the data",
+        sharpness="before the fit sharpens it",
+        stops_itself=True,
+        fits_background=True,
     ),
     Method(
         "backproject",
@@ -209,6 +257,7 @@ EVENT_FORMATS = _table(
         "io.events.megalib",
         "`.tra`; events of type `CO`, from their `CE` and `CD` lines",
         length_unit="cm",
+        names_others=True,
     ),
     EventFormat(
         "coresi",
@@ -241,6 +290,7 @@ IMAGE_FORMATS = _table(
         "µm, mm or m; cm become mm, and nm become µm",
         readable=True,
         any_unit=False,
+        has_lines=True,
     ),
     ImageFormat(
         "MetaImage",
@@ -266,6 +316,7 @@ IMAGE_FORMATS = _table(
         "ParaView, xarray",
         "Any unit, and the image's attributes",
         any_dimension=True,
+        has_lines=True,
     ),
     ImageFormat(
         "NumPy",
@@ -274,6 +325,7 @@ IMAGE_FORMATS = _table(
         "NumPy",
         "None are stored; the command prints them",
         any_dimension=True,
+        has_lines=True,
     ),
     ImageFormat(
         "OME-Zarr",
@@ -307,15 +359,22 @@ ARRAY_OPTIONS = _table(
 )
 _STATED = "the header's, or the format's"
 EVENT_OPTIONS = _table(
-    Option("energy", float, "KEV", "The source's line", "the sum of the deposits"),
-    Option("window", str, "LO:HI", "Keep those whose deposits sum to this, in keV"),
+    Option("camera", str, "CAMERA.toml", "The camera that measured them; the store keeps it"),
+    Option("energy", str, "KEV[,KEV...]", "The source's lines", "the sum of the deposits"),
+    Option(
+        "window",
+        str,
+        "LO:HI|PERCENT%",
+        "Keep those whose deposits sum to this, in keV; or to so near a line",
+    ),
+    Option("lever", str, "LO:HI", "Keep those whose first two hits are so far apart, in mm"),
     Option("angles", str, "LO:HI", "Keep those with these angles, in degrees"),
     Option(
         "columns",
         str,
         "x1=NAME,...|x1,y1,...",
-        "A table's names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2, e2; or what "
-        "each of its columns is, with _ to skip one",
+        "A table's names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2, e2, view; "
+        "or what each of its columns is, with _ to skip one",
     ),
     Option("variable", str, "NAME", "The tree, group or array that holds them", "the only one"),
     Option("length_unit", str, "nm|um|mm|cm|m", "Of the files' lengths", _STATED),

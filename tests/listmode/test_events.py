@@ -9,7 +9,7 @@ import xarray as xr
 
 import conetomo
 from conetomo import DataWarning, InputError
-from conetomo.camera.sensitivity import camera_sensitivity
+from conetomo.camera.thin import camera_sensitivity
 from conetomo.io.specs import read_camera
 from conetomo.listmode import survey as stage
 from conetomo.listmode.checkpoints import Iterations

@@ -7,6 +7,7 @@ import xarray as xr
 from conetomo import registry
 from conetomo.io.dataset import as_dataset
 from conetomo.io.events.importing import store_events
+from conetomo.io.specs import SpecSource
 from conetomo.store.guard import guarded
 from conetomo.store.paths import PathLike, paths_of
 from conetomo.store.run import Output
@@ -17,8 +18,10 @@ def import_events(
     files: PathLike | Sequence[PathLike],
     output: PathLike,
     *,
-    energy: float | None = None,
-    window: Sequence[float] | None = None,
+    camera: SpecSource | None = None,
+    energy: float | Sequence[float] | None = None,
+    window: Sequence[float] | str | None = None,
+    lever: Sequence[float] | None = None,
     angles: Sequence[float] | None = None,
     columns: Mapping[str, str | int] | Sequence[str] | None = None,
     variable: str | None = None,
@@ -37,11 +40,16 @@ def import_events(
         files: CoReSi text, MEGAlib .tra, or tables in text, ROOT, Parquet, NumPy or HDF5. Text may
             be gzipped.
         output: The store to write.
-        energy: The source's line in keV. Without it, each event's deposits are summed.
-        window: Keep events whose summed deposits are in this range, in keV.
+        camera: A TOML file or a dict. The hits are then in its own frame, with one file for each
+            of its views or a column "view". The store keeps it for `reconstruct`.
+        energy: The source's line in keV, or several. Without it, each event's deposits are summed.
+        window: Keep events whose summed deposits are in this range, in keV; or, with a text such
+            as "5%", so near to a line.
+        lever: Keep events whose first two hits are this far apart, in mm.
         angles: Keep events whose angle is in this range, in degrees.
         columns: A table's own names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2,
-            e2. Or a list that says which of those each of its columns is, with "_" to skip one.
+            e2, view. Or a list that says which of those each of its columns is, with "_" to skip
+            one.
         variable: The tree, group or array that holds the events, if several could.
         length_unit: The files' unit of length, in place of their own or their format's.
         energy_unit: The same for energies.

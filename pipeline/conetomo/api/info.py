@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from conetomo.io.dataset import Source, as_dataset
+from conetomo.io.specs import stored_camera
 from conetomo.listmode.placement import default_grid
 from conetomo.listmode.survey import Survey, event_rows, histograms
 from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.model.column import VERTEX
 from conetomo.model.data import ConeData, Image, RadonData, VertexData, view
-from conetomo.model.events import EventData
+from conetomo.model.events import CAMERA_KEY, EventData, camera_facts
 from conetomo.model.grid import Grid, dimension_names
 from conetomo.model.profiles import ProfileData
 from conetomo.model.sizes import size_text
@@ -65,7 +66,8 @@ def _events(data: EventData) -> dict[str, Any]:
         "kind": "events",
         "sizes": {"event": data.count},
         "units": data.units or "none",
-        **{name: fact for name, fact in data.attrs.items() if name != "spec"},
+        **{name: fact for name, fact in data.attrs.items() if name not in ("spec", CAMERA_KEY)},
+        **camera_facts(stored_camera(data.attrs)),
         "vertices": _spans(survey.low[VERTEX], survey.high[VERTEX]),
         "default_grid": _options(default_grid(survey)),
     }

@@ -12,6 +12,7 @@ from conetomo.errors import InputError, flag
 from conetomo.io.dataset import Source
 from conetomo.listmode.assumptions import event_model
 from conetomo.listmode.choice import Choice, asked_for
+from conetomo.listmode.instrument import Instrument
 from conetomo.listmode.placement import grid_for
 from conetomo.listmode.survey import Survey, event_rows
 from conetomo.model.arrays import Array
@@ -31,6 +32,7 @@ def operator(
     k: int | None = None,
     klein_nishina: bool | None = None,
     sensitivity: Source | dict[str, Any] | None = None,
+    attenuation: Source | dict[str, Any] | None = None,
     projector: str = "auto",
 ) -> LinearOperator:
     """The forward model as a SciPy `LinearOperator` A, whose `A.T` is its exact adjoint.
@@ -48,6 +50,7 @@ def operator(
         k: The same.
         klein_nishina: The same.
         sensitivity: The same.
+        attenuation: The same.
         projector: The same.
 
     Examples:
@@ -63,13 +66,13 @@ def operator(
     options = registry.given(registry.OPTIONS, locals())
     dataset = geometry_of(like)
     if isinstance(events := view(dataset), EventData):
-        rows = event_rows(events)
+        instrument = Instrument.of(events, options)
+        rows = event_rows(events, instrument.is_detailed)
         survey = Survey.of(rows)
         grid = grid_for(size, bounds, survey)
-        system = Choice.of(
-            asked_for(options), event_model(events, rows, survey, grid, options)
-        ).system()
-        found = _Operator(system.forward, system.adjoint, grid.shape, (events.count,))
+        model = event_model(instrument.surveyed(survey), rows, survey, grid, options)
+        system = Choice.of(asked_for(options), model).system()
+        found = _Operator(system.forward, system.adjoint, system.holding.shape, (events.count,))
         found.sensitivity = np.asarray(system.sensitivity)
         return found
     data = cones_or_beams(dataset)

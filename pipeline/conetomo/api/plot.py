@@ -1,46 +1,54 @@
 """`conetomo.plot`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any, cast
 
 from matplotlib.figure import Figure
 
-from conetomo.errors import InputError
-from conetomo.io.dataset import Source, as_dataset
-from conetomo.io.specs import SpecSource
+from conetomo.errors import InputError, flag
+from conetomo.io.dataset import Source, as_dataset, is_description
+from conetomo.io.specs import SpecSource, read_camera
 from conetomo.listmode.survey import Survey, event_rows, histograms
-from conetomo.model.data import as_image, view
+from conetomo.model.data import at_line, images_of, view
 from conetomo.model.events import EventData
 from conetomo.simulation.comparison import phantom_for
 from conetomo.simulation.kernels.voxels import voxel_means
 from conetomo.store.guard import guarded
 from conetomo.store.paths import PathLike
-from conetomo.viz.pictures import check_picture, draw_image, write_picture
+from conetomo.viz.cameras import draw_camera
+from conetomo.viz.convergence import draw_convergence
+from conetomo.viz.pictures import check_picture, draw_images, write_picture
 from conetomo.viz.spectra import draw_spectra
 
 
 @guarded()
 def plot(
-    image: Source,
+    image: Source | dict[str, Any],
     path: PathLike | None = None,
     *,
     at: Sequence[float] | None = None,
     spec: SpecSource | None = None,
     scale: str | None = None,
+    line: float | None = None,
+    convergence: bool = False,
     overwrite: bool = False,
 ) -> Figure:
     """Draw an image's cross sections, and its profiles along the coordinate axes.
 
-    Given events, draw their energy spectrum and their angles.
+    Given events, draw their energy spectrum and their angles. Given a camera, draw its boxes and
+    its views.
 
     Args:
-        image: A store's path, or what `reconstruct` gave.
+        image: A store's path, or what `reconstruct` gave; or a camera's TOML file, or a dict.
         path: A picture file to write; its extension gives the format.
         at: The point (x, y, z) that the sections pass through. The default is in the image's
             strongest feature.
         spec: A spec whose phantom is drawn with the profiles.
         scale: Of the colours: "linear", "sqrt" or "log". The default is "sqrt" for an image from
             events, whose sources often differ greatly in strength, and otherwise "linear".
+        line: Of an image with several, the only one to draw, in keV.
+        convergence: Draw the log-likelihood of each iteration, and the choice of the weight.
         overwrite: Replace a file that is there already.
 
     Examples:
@@ -51,19 +59,33 @@ def plot(
     """
     if path is not None:
         check_picture(path, overwrite)
-    dataset = as_dataset(image)
-    found = view(dataset)
-    if not isinstance(found, EventData):
-        picture = as_image(dataset)
-        truth = None if spec is None else partial(voxel_means, phantom_for(picture, spec))
-        figure = draw_image(picture, at, truth, scale)
-    elif at is None and spec is None and scale is None:
+    given = {
+        "at": at,
+        "spec": spec,
+        "scale": scale,
+        "line": line,
+        "convergence": convergence or None,
+    }
+    if is_description(image):
+        _refuse(given, "this is a camera")
+        figure = draw_camera(read_camera(cast(SpecSource, image)))
+    elif isinstance(found := view(dataset := as_dataset(cast(Source, image))), EventData):
+        _refuse(given, "these are events")
         rows = event_rows(found)
         figure = draw_spectra(histograms(rows, Survey.of(rows), 90), found.count)
+    elif convergence:
+        figure = draw_convergence(images_of(dataset)[0].attrs)
     else:
-        raise InputError(
-            "`--at`, `--spec` and `--scale` are for images, but these are events. Leave them out."
-        )
+        images = images_of(at_line(dataset, line))
+        truths = [
+            None if spec is None else partial(voxel_means, phantom_for(i, spec)) for i in images
+        ]
+        figure = draw_images(images, at, truths, scale)
     if path is not None:
         write_picture(figure, path, overwrite)
     return figure
+
+
+def _refuse(given: Mapping[str, Any], what: str) -> None:
+    for name in (name for name, value in given.items() if value is not None):
+        raise InputError(f"{flag(name)} and its like are for images, but {what}. Leave them out.")

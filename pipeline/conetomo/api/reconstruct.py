@@ -31,11 +31,14 @@ def reconstruct(
     tv_weight: float | None = None,
     signed: bool = False,
     iterations: int | None = None,
+    prior: str | None = None,
+    prior_weight: float | None = None,
     subsets: int | None = None,
     angular_resolution: float | None = None,
     k: int | None = None,
     klein_nishina: bool | None = None,
     sensitivity: Source | dict[str, Any] | None = None,
+    attenuation: Source | dict[str, Any] | None = None,
     projector: str = "auto",
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -55,19 +58,24 @@ def reconstruct(
         size: Voxels along each dimension: one number, or one each in x, y, z order.
         bounds: The grid's outer edges: one (low, high), or one each in x, y, z order.
         method: "radon" or "tv" for cone, beam and Radon data; "tuy" or "local" for the first two;
-            "harmonic" for cone data; "mlem" or "backproject" for events.
+            "harmonic" for cone data; "mlem", "map" or "backproject" for events.
         smoothing: A length in the data's unit, or "auto" to choose it from the data.
         axes: How many axes to reduce beam data to, or cone data by the harmonic fit.
         degree: The highest of the harmonics; by default from the sampling and the noise.
             "tv" reduces cone data by that fit too, or with 0 by the paper's formula.
         tv_weight: A factor on the weight that "tv" takes from the noise.
         signed: Let "tv" give negative values.
-        iterations: Of MLEM, in all; 20 by default. The most for "tv"; 200 by default.
+        iterations: Of MLEM, in all; 20 by default. The most for "tv", 200 by default; and for
+            the last fit of "map", 80 by default.
+        prior: Of "map": "tv", the default, or "quadratic".
+        prior_weight: A factor on the weight that "map" takes from the data.
         subsets: Ordered subsets in each iteration; 1 by default.
-        angular_resolution: The cones' full width at half maximum, in degrees.
+        angular_resolution: One full width at half maximum for all cones, in degrees.
         k: The power of the distance in the cones' weight.
         klein_nishina: Whether to weight by the Klein-Nishina cross section; true by default.
-        sensitivity: "uniform", a camera (a TOML file or a dict), or an image.
+        sensitivity: "uniform", a camera (a TOML file or a dict), or an image. By default it is
+            the camera that the events were imported with.
+        attenuation: An image of the attenuation per mm at the line's energy, or a spec with media.
         projector: For events: "exact", "factorised", or "auto" for whichever is cheaper.
         output: A store to write the image to, in bounded memory. If the run is stopped, the same
             call goes on with it. MLEM also saves each iteration there.
@@ -81,7 +89,8 @@ def reconstruct(
 
     Returns:
         A Dask-backed image. From sampled data, the scalar coordinate `smoothing` is the length that
-        was used; in a store it is an attribute.
+        was used; in a store it is an attribute. With a physical camera, a voxel holds the photons
+        that it emits per second. With several lines, they are the first dimension.
 
     Raises:
         InputError: If the data or an option cannot be used.

@@ -27,6 +27,8 @@ def simulate(
 ) -> xr.Dataset | Any:
     """The dataset that a spec describes. It is lazy unless `output` is given.
 
+    With a physical camera the photons are transported at once, to count the events.
+
     Args:
         spec: A TOML file, or a mapping with the same keys.
         chunks: Chunk sizes by dimension. The values, noise included, do not depend on them.
@@ -46,5 +48,5 @@ def simulate(
         return graphs.simulate(checked, chunks or {})
     digest = hashlib.sha256(checked.model_dump_json().encode()).hexdigest()
     with running(store, {"spec": digest, "chunks": repr(sorted((chunks or {}).items()))}) as run:
-        plan = run.write(graphs.simulate(checked, chunks or {}))
+        plan = run.write(graphs.simulate(checked, chunks or {}, run))
     return plan if dry_run else as_dataset(store.path)

@@ -1,90 +1,64 @@
-"""How likely a photon from each voxel is to give an event, up to a constant.
+"""The absolute sensitivity of a physical camera: the events from one photon a second in a voxel."""
 
-It is the mean of KN(θ) / (|u − x|² |w − u|²) over points u in the scatterers and w in the
-absorbers. That is smooth in x, so it is taken on a coarse grid and interpolated.
-"""
-
-import math
-from functools import partial
+import operator
+from collections.abc import Sequence
 
 import numpy as np
 
-from conetomo.camera.scattering import klein_nishina
-from conetomo.kernels.jit import kernel
+from conetomo.camera.acceptance import Acceptance
+from conetomo.camera.kernels.octahedron import solid_shares
+from conetomo.camera.shading import FINE, Attenuation
+from conetomo.graph.tasks import same, task, tree
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Boxes, Camera, corners
-from conetomo.model.field import Field
+from conetomo.model.camera import Poses
+from conetomo.model.field import Field, Nodes
 from conetomo.model.grid import Grid
+from conetomo.runtime.compute import compute
 
-_PAIRS = 2**13
-_NODES = 25
-_FLOOR = 1e-9
+# The RMS radius of a patch, and of the patches that share one shadow of the object, as shares of
+# their distance from the grid.
+_PATCH, _SHADOW = 0.04, 0.1
+_TASKS = 32
 
 
-def camera_sensitivity(
-    camera: Camera, energy: float, angles: tuple[float, float], grid: Grid
+def absolute_sensitivity(
+    acceptance: Acceptance, poses: Poses, grid: Grid, attenuation: Attenuation | None, line: int
 ) -> Field:
-    """For photons of that energy that scatter by an angle in that range; its peak is 1."""
-    from scipy.stats import qmc
-
-    unit = qmc.Sobol(8, seed=0).random(_PAIRS)
-    first, second = _fill(camera.scatterer, unit[:, :4]), _fill(camera.absorber, unit[:, 4:])
-    lever = np.linalg.norm(second - first, axis=0)
-    weights = (lever >= camera.min_distance) / np.maximum(lever, camera.min_distance) ** 2
-    outgoing = (second - first) / np.maximum(lever, camera.min_distance)
-
-    nodes = [np.linspace(x[0], x[-1], min(len(x), _NODES)) for x in grid.centers()]
-    points = np.stack(np.meshgrid(*nodes[::-1], indexing="ij")[::-1], axis=-1)
-    limits = math.cos(angles[1]), math.cos(angles[0])
-    nearest = max(camera.min_distance, grid.spacing.min()) ** 2
-    coarse = _average(
-        points.reshape(-1, 3), first, outgoing, weights, float(energy), limits, nearest
-    ).reshape(points.shape[:3])
-    places = [np.linspace(0, len(at) - 1, n) for at, n in zip(nodes[::-1], grid.shape, strict=True)]
-    if not coarse.any():
-        return Field(coarse, places)
-    # An inverse-square law is nearly linear in the inverse root.
-    peak = float(coarse.max())
-    return Field(np.maximum(coarse, _FLOOR * peak) ** -0.5, places, partial(_from_root, peak))
+    """Summed over the views, for their seconds. `line` counts among the attenuation's."""
+    nodes, views = Nodes.of(grid, FINE), np.arange(len(poses.seconds))
+    places = poses.to_object(acceptance.vertices.mean(axis=(0, 1)), views)
+    middle = np.linalg.norm(places - grid.center, axis=1).min()
+    gap = np.linalg.norm(places - np.clip(places, grid.lower, grid.upper), axis=1).min()
+    patches = acceptance.merged(acceptance.count_within(_PATCH * (middle + gap) / 2))
+    shadows = patches.count_within(_SHADOW * middle) if attenuation else 1
+    pairs = [(view, shadow) for view in views.tolist() for shadow in range(shadows)]
+    nearest = max(2 * patches.radius(len(patches.areas)), grid.spacing.min() / 2)
+    shared = task("sensitivity", same, (patches, poses, grid, attenuation))
+    jobs = [
+        task("sensitivity", _summed, shared, line, shadows, nearest, pairs[first::_TASKS])
+        for first in range(min(len(pairs), _TASKS))
+    ]
+    return nodes.inverse_square(compute(tree("sum", operator.add, jobs))[0])
 
 
-def _from_root(peak: float, root: Array) -> Array:
-    values = root**-2 / peak
-    return np.where(values > 2 * _FLOOR, values, 0)
-
-
-def _fill(boxes: Boxes, unit: Array) -> Array:
-    """Rows of x, y, z in the boxes, from points of the unit 4-cube: the first picks the box."""
-    low, high = corners(boxes)
-    shares = np.cumsum((high - low).prod(axis=1))
-    box = np.searchsorted(shares, unit[:, 0] * shares[-1])
-    return np.ascontiguousarray((low[box] + unit[:, 1:] * (high - low)[box]).T)
-
-
-@kernel
-def _average(
-    points: Array,
-    first: Array,
-    outgoing: Array,
-    weights: Array,
-    energy: float,
-    limits: tuple[float, float],
+def _summed(
+    shared: tuple[Acceptance, Poses, Grid, Attenuation | None],
+    line: int,
+    shadows: int,
     nearest: float,
+    pairs: Sequence[tuple[int, int]],
 ) -> Array:
-    out = np.empty(len(points))
-    for p in range(len(points)):
-        total = 0.0
-        for i in range(len(weights)):
-            x, y, z = (
-                first[0, i] - points[p, 0],
-                first[1, i] - points[p, 1],
-                first[2, i] - points[p, 2],
+    patches, poses, grid, attenuation = shared
+    points = Nodes.of(grid, FINE).points
+    areas, centers = np.split(patches.areas, shadows), np.split(patches.vertices.mean(1), shadows)
+    total = np.zeros(len(points))
+    for view, shadow in pairs:
+        chances = solid_shares(
+            areas[shadow], centers[shadow], nearest, poses.to_camera(points, view)
+        )
+        if attenuation:
+            chances *= attenuation.passing(
+                line, poses.to_object(centers[shadow].mean(0), view), points
             )
-            flight2 = max(x * x + y * y + z * z, nearest)
-            turn = (x * outgoing[0, i] + y * outgoing[1, i] + z * outgoing[2, i]) / math.sqrt(
-                flight2
-            )
-            value = weights[i] * klein_nishina(turn, energy) / flight2
-            total += value if (turn >= limits[0]) & (turn <= limits[1]) else 0.0
-        out[p] = total
-    return out
+        total += poses.seconds[view] * chances
+    return total

@@ -8,7 +8,7 @@ from typer import Argument
 
 import conetomo
 from conetomo.cli.flags import described, taking
-from conetomo.cli.options import ImageIn, Out, interval, parse_one
+from conetomo.cli.options import ImageIn, Line, Out, interval, parse_list, parse_one
 from conetomo.cli.printing import show
 from conetomo.cli.running import Job
 from conetomo.errors import flag
@@ -50,8 +50,10 @@ def import_(
         return
     purpose = "arrays in .npy, .npz, .mat, HDF5, NetCDF or TIFF files, and none is given"
     _refuse_all_but(EVENT_OPTIONS, options, purpose)
-    for name in ("window", "angles"):
-        options[name] = parse_one(options.get(name), interval, f"--{name}", "LO:HI")
+    options["energy"] = parse_list(options.get("energy"), float, "--energy", "KEV or KEV,KEV,...")
+    for name in ("window", "angles", "lever"):
+        if name != "window" or "%" not in options.get(name, ""):
+            options[name] = parse_one(options.get(name), interval, f"--{name}", "LO:HI")
     with job.started():
         events = conetomo.import_events(files, out, **options, **job.how)
         job.summarise(out, {"kind": "events", **events.attrs})
@@ -63,7 +65,7 @@ def _are_events(files: list[Path], options: Mapping[str, Any]) -> bool:
     from conetomo.io.events.columns import Naming
 
     arrays = list(filter(array_format, files))
-    if not arrays or options.keys() & {"columns", "format"}:
+    if not arrays or options.keys() & {"columns", "format", "camera"}:
         return True
     return options.keys() <= EVENT_OPTIONS.keys() and holds_events(arrays[0], Naming())
 
@@ -80,6 +82,7 @@ def export(
         str,
         Argument(metavar="OUT", help=f"It ends in one of {_ENDINGS}."),
     ],
+    line: Line = None,
 ) -> None:
     """Write an image for 3D Slicer, Fiji, napari, ParaView and others."""
     from conetomo.store.guard import claim
@@ -87,4 +90,4 @@ def export(
 
     claim(place(out), "output", out)  # before the report makes any folder
     with job.started():
-        show(conetomo.export(image, out, **job.how))
+        show(conetomo.export(image, out, line=line, **job.how))

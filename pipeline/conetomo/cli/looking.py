@@ -12,6 +12,7 @@ from conetomo.cli.options import (
     ImageIn,
     In,
     Json,
+    Line,
     Overwrite,
     Size,
     SpecIn,
@@ -34,7 +35,7 @@ def info(
 
 def plot(
     where: Where,
-    image: In,
+    image: Annotated[str, Argument(metavar="IN", help="A Zarr store, or a camera's TOML file.")],
     out: Annotated[Path, Argument(metavar="OUT.png", help="The picture: PNG, PDF, SVG and more.")],
     at: Annotated[
         str | None,
@@ -50,12 +51,25 @@ def plot(
             help="Of the colours. Default: sqrt from events, else linear.",
         ),
     ] = None,
+    line: Line = None,
+    convergence: Annotated[
+        bool, Option("--convergence", help="Draw how the fit to events went, and not the image.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw an image's cross sections and profiles, or the spectra of events."""
+    """Draw an image's cross sections and profiles, the spectra of events, or a camera."""
     point = parse_list(at, float, "--at", "X,Y or X,Y,Z")
     with where.started():
-        conetomo.plot(image, out, at=point, spec=spec, scale=scale, overwrite=overwrite)
+        conetomo.plot(
+            image,
+            out,
+            at=point,
+            spec=spec,
+            scale=scale,
+            line=line,
+            convergence=convergence,
+            overwrite=overwrite,
+        )
     show({"wrote": out})
 
 
@@ -63,11 +77,12 @@ def compare(
     where: Where,
     image: ImageIn,
     spec: SpecIn,
+    line: Line = None,
     as_json: Json = False,
 ) -> None:
     """Measure an image's error against a spec's phantom."""
     with where.started():
-        show(conetomo.compare(image, spec), as_json)
+        show(conetomo.compare(image, spec, line=line), as_json)
 
 
 def check(

@@ -18,6 +18,9 @@ Out = Annotated[str, Argument(metavar="OUT.zarr", help="The store to write: a pa
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bars.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Line = Annotated[
+    float | None, Option(metavar="KEV", help="Of an image with several lines, only this one.")
+]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the plan, and write nothing.")]
 Shards = Annotated[
     str | None,

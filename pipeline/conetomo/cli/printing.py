@@ -13,7 +13,8 @@ _BYTES = (
 )
 _SUMMARY = (
     *("kind", "sizes", "values", "shards", "units", "bounds", "method", "smoothing", "iterations"),
-    *("degree", "noise", "resolution", "suggestion"),
+    *("lines", "value_units", "photons_per_second", "weight", "fit", "last_log_likelihood"),
+    *("background", "camera", "degree", "noise", "resolution", "suggestion"),
     *(
         "input_variable",
         "input_angle_unit",
@@ -53,7 +54,7 @@ def show(facts: Mapping[str, Any], as_json: bool = False) -> None:
         return
     width = max(map(len, facts))
     for name, fact in facts.items():
-        label = name.replace("_", " ").replace(" l2 ", " L2 ")
+        label = name.replace("_", " ").replace(" l2 ", " L2 ").replace("log like", "log-like")
         for line in _lines(name, fact):
             print(plain(f"{label:{width}}  {line}"))
             label = ""

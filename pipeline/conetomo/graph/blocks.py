@@ -143,13 +143,16 @@ def whole(name: str, function: Callable[..., Any], *arrays: da.Array, **options:
     )
 
 
-def image_chunk(grid: Grid) -> Shape:
-    """As near to a cube as halving makes it, since a block's cost follows its width."""
-    shape, most = list(grid.shape), room(64, CHUNK)
+def image_chunk(grid: Grid, lead: Shape = ()) -> Shape:
+    """As near to a cube as halving makes it, since a block's cost follows its width.
+
+    It is whole along the `lead`, the dimensions before the grid's.
+    """
+    shape, most = list(grid.shape), max(room(64, CHUNK) // math.prod(lead), 1)
     while math.prod(shape) > most:
         longest = int(np.argmax(shape))
         shape[longest] = math.ceil(shape[longest] / 2)
-    return tuple(even_chunks(*pair)[0] for pair in zip(grid.shape, shape, strict=True))
+    return (*lead, *(even_chunks(*pair)[0] for pair in zip(grid.shape, shape, strict=True)))
 
 
 def voxel_indices(grid: Grid, block: Shape | None = None) -> list[Any]:

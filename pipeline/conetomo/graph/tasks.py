@@ -18,6 +18,11 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
     return Delayed(key, HighLevelGraph.from_collections(key, layer, needed))
 
 
+def same(value: Any) -> Any:
+    """As a task, it puts a large argument into a graph once, for many other tasks."""
+    return value
+
+
 def tree(name: str, add: Callable[[Any, Any], Any], terms: Sequence[Delayed]) -> Delayed:
     """Their sum, in an order that does not depend on which is ready first."""
     if len(terms) == 1:

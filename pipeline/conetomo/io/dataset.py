@@ -57,6 +57,13 @@ def is_image_file(file: Place) -> bool:
     return bool(form and form.readable) and isinstance(file, Local) and file.is_file()
 
 
+def is_description(source: object) -> bool:
+    """Whether it is a TOML file, or a mapping with such content, where a store could stand too."""
+    if isinstance(source, str | os.PathLike):
+        return str(source).lower().endswith(".toml")
+    return isinstance(source, dict)
+
+
 def _open(path: PathLike | Place) -> xr.Dataset:
     store = place(path)
     shown = path if isinstance(store, Local) else store

@@ -1,5 +1,6 @@
 """Reading a spec, with errors that name the key at fault."""
 
+import json
 import os
 import re
 import tomllib
@@ -13,8 +14,9 @@ from pydantic import ValidationError
 from conetomo.errors import InputError, suggestion, warn
 from conetomo.io.text.encoding import read_text
 from conetomo.model.camera import Camera
+from conetomo.model.events import CAMERA_KEY
 from conetomo.model.launch import Launch
-from conetomo.model.spec import Spec
+from conetomo.model.spec import Media, Spec
 from conetomo.model.tables import Table
 from conetomo.store import guard
 
@@ -45,6 +47,26 @@ def read_camera(source: SpecSource) -> Camera:
     """A camera from a file or mapping of its own, or from the table 'camera' of a spec."""
     content = _load(source)
     return _validate(Camera, content.get("camera", content), source)
+
+
+class _Media(Table):
+    medium: Media
+
+
+def read_media(source: SpecSource) -> Media:
+    """The tables 'medium' of a spec, or of a file of their own."""
+    content = {key: value for key, value in _load(source).items() if key == "medium"}
+    return _validate(_Media, content, source).medium
+
+
+def stored_camera(attrs: Mapping[str, Any]) -> Camera | None:
+    """The one that a store of events keeps."""
+    if CAMERA_KEY not in attrs:
+        return None
+    try:
+        return read_camera(json.loads(attrs[CAMERA_KEY]))
+    except (TypeError, AttributeError, json.JSONDecodeError):
+        raise InputError(f"The store's '{CAMERA_KEY}' is damaged. Import it again.") from None
 
 
 def read_launch(source: SpecSource) -> Launch:
@@ -114,7 +136,11 @@ def _validate(table: type[T], content: Any, source: SpecSource) -> T:
             f"A number in the {table.__name__.lower()} is too large: {error}."
         ) from None
     except ValidationError as error:
-        name = f"The {table.__name__.lower()}" if isinstance(source, Mapping) else f"'{source}'"
+        name = (
+            f"The {table.__name__.lower().strip('_')}"
+            if isinstance(source, Mapping)
+            else f"'{source}'"
+        )
         problems = dict.fromkeys(_explain(problem, content) for problem in _causes(error.errors()))
         raise InputError(f"{name} cannot be used. {' '.join(list(problems)[:5])}") from None
 
@@ -143,7 +169,8 @@ def _explain(problem: Any, content: Any) -> str:
             return f"'{where}' is '{context['tag']}', which is not one of {tags}.{close}"
         case "value_error":
             reason = str(context["error"]).rstrip(".")
-            return f"In '{where}', {reason}." if where else f"{reason[0].upper()}{reason[1:]}."
+            stop = "" if reason.endswith("?") else "."
+            return (f"In '{where}', {reason}" if where else reason[0].upper() + reason[1:]) + stop
     return (
         f"'{where}' is {problem['input']!r:.60}: {problem['msg'][0].lower()}{problem['msg'][1:]}."
     )

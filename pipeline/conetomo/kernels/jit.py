@@ -40,6 +40,16 @@ def inner(function: F) -> F:
     return _compile(function, _nrt=False, forceinline=True)
 
 
+def strict_inner(function: F) -> F:
+    """An inner kernel that rounds as NumPy does."""
+    return _compile(function, _nrt=False, forceinline=True, fastmath=False)
+
+
+def scalar(function: F) -> F:
+    """An inner kernel that is too long to be copied into each of its callers."""
+    return _compile(function, _nrt=False)
+
+
 def finite(function: F) -> F:
     """An inner kernel that never sees NaN or infinity, so its roots and divisions may be quick."""
     return _compile(function, _nrt=False, fastmath=True)

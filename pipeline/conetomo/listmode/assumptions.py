@@ -1,30 +1,35 @@
 """What is assumed of the camera that gave some events: its cones, and its sensitivity."""
 
-import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from conetomo.camera.sensitivity import camera_sensitivity
+from conetomo.camera.acceptance import Acceptance
+from conetomo.camera.response import Response
+from conetomo.camera.sensitivity import absolute_sensitivity
+from conetomo.camera.shading import Shading
+from conetomo.camera.thin import camera_sensitivity
 from conetomo.errors import InputError, warn
-from conetomo.io.dataset import Source, as_dataset
-from conetomo.io.specs import read_camera
+from conetomo.io.dataset import as_dataset
+from conetomo.listmode.attenuation import attenuation_of
+from conetomo.listmode.holding import Holding
+from conetomo.listmode.instrument import Instrument, is_camera
 from conetomo.listmode.kernels.cones import MOST_K, Projector
+from conetomo.listmode.projectors.cells import stations
+from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.survey import Survey
 from conetomo.model import column
-from conetomo.model.camera import FWHM, Camera
-from conetomo.model.data import as_image
+from conetomo.model.camera import FWHM
+from conetomo.model.data import Image, images_of
 from conetomo.model.events import EventData
 from conetomo.model.field import Field
 from conetomo.model.grid import Grid
 from conetomo.model.units import differ
-from conetomo.store.outputs import is_store
-from conetomo.store.paths import place
-
-Sensitivity = Source | dict[str, Any]
+from conetomo.runtime.compute import timed
 
 # Full width at half maximum, in degrees: that of a good semiconductor camera.
 _RESOLUTION = 3.0
@@ -32,71 +37,164 @@ _RESOLUTION = 3.0
 
 @dataclass(frozen=True)
 class EventModel:
-    """The events and what is assumed of the camera. `settings` is recorded in the image."""
+    """The events and what is assumed of the camera. `settings` is recorded in the image.
+
+    `sensitivity` has a field for each line. It `is_absolute` if the image is in photons a second.
+    """
 
     rows: da.Array
     survey: Survey
-    projector: Projector
-    sensitivity: Field
+    matrix: Matrix
+    sensitivity: Sequence[Field]
     settings: dict[str, Any]
+    is_absolute: bool
+
+    def holding(self) -> Holding:
+        return Holding.of(self.matrix.projector.grid, self.matrix.lead)
+
+    def background_sensitivity(self) -> float:
+        """That of a typical voxel, as its column is."""
+        if self.matrix.response is None:
+            return 0.0
+        spans = [slice(None, None, side // 16 + 1) for side in self.matrix.projector.grid.shape]
+        values = np.array([field.on(spans) for field in self.sensitivity])
+        return float(np.median(values[values > 0])) if (values > 0).any() else 0.0
 
 
 def event_model(
-    data: EventData, rows: da.Array, survey: Survey, grid: Grid, options: Mapping[str, Any]
+    instrument: Instrument,
+    rows: da.Array,
+    survey: Survey,
+    grid: Grid,
+    options: Mapping[str, Any],
+    needs_background: bool = False,
 ) -> EventModel:
     """Fill in the defaults, and check the options."""
-    if survey.measured < data.count:
-        lost = f"{data.count - survey.measured} of {data.count} events hold NaN, and were left out."
-        warn(lost)
-    values, kind, camera = _sensitivity(options.get("sensitivity"), data, survey, grid)
+    source = options.get("sensitivity")
+    kind = "camera" if instrument.camera else "uniform"
+    if source is not None and not is_camera(source):
+        kind = "uniform" if isinstance(source, str) and source == "uniform" else "image"
     # The inverse-square law belongs in the cones only if the sensitivity has it too.
     k = options.get("k", 2 if kind == "uniform" else 0)
     if k not in range(MOST_K + 1):
         raise InputError(f"`--k` must be a whole number from 0 to {MOST_K} for events; got {k}.")
-    stated = (
-        options.get("angular_resolution"),
-        camera and camera.angular_resolution,
-        data.attrs.get("angular_resolution"),
+    middle = (survey.low[column.VERTEX] + survey.high[column.VERTEX]) / 2
+    distance = float(max(np.linalg.norm(grid.center - middle), grid.extent.max() / 2))
+    usual = np.median(np.linalg.norm(survey.sample[:, column.VERTEX] - grid.center, axis=1))
+    blur = (
+        float(np.sqrt(np.mean(grid.spacing[np.array(grid.size) > 1] ** 2) / 6))
+        if max(grid.size) > 1
+        else 0.0
     )
-    resolution = next((value for value in stated if value is not None), _RESOLUTION)
+    blur = min(blur / max(float(usual), grid.extent.max() / 4), 0.1)
+    response, sigmas, cones = cone_model(instrument, survey, options, grid.center, blur)
+    scatter = options.get("klein_nishina") is not False
+    projector = Projector(grid, sigmas[0], int(k), scatter, distance, sigmas[1:])
+    settings = {"k": int(k), **cones, "klein_nishina": scatter, "sensitivity": kind}
+
+    lines = instrument.lines or (float(survey.mean[column.ENERGY]),)
+    camera, attenuation = None if kind == "uniform" else instrument.physical, None
+    if "attenuation" in options:
+        attenuation = attenuation_of(options["attenuation"], lines, instrument.data.units)
+        described = repr(attenuation.grid).encode() + attenuation.values.tobytes()
+        settings["attenuation"] = hashlib.sha256(described).hexdigest()[:16]
+    shading = Shading(grid, lines, camera, attenuation) if camera or attenuation else None
+    is_plain = not (needs_background or instrument.lines or response.ladder)
+    matrix = Matrix(projector, None if is_plain else response, shading)
+    is_absolute = kind == "camera" and camera is not None
+    if is_absolute:
+        with timed("sensitivity"):
+            fields = _absolute(instrument, survey, matrix)
+    else:
+        fields = [_relative(kind, source, instrument, survey, grid, line) for line in lines]
+        fields = _attenuated(fields, matrix, survey) if attenuation else fields
+    return EventModel(rows, survey, matrix, fields, settings, is_absolute)
+
+
+def cone_model(
+    instrument: Instrument,
+    survey: Survey,
+    options: Mapping[str, Any],
+    center: Any,
+    blur: float,
+) -> tuple[Response, tuple[float, ...], dict[str, Any]]:
+    """The response, the widths of its rungs in radians, and the settings that describe them."""
+    data, camera = instrument.data, instrument.camera
+    if survey.measured < data.count:
+        lost = f"{data.count - survey.measured} of {data.count} events hold NaN, and were left out."
+        warn(lost)
+    stated = [options.get("angular_resolution")]
+    if not instrument.physical:
+        stated += [camera and camera.angular_resolution, data.attrs.get("angular_resolution")]
+    resolution = next((value for value in stated if value is not None), None)
+    response, settings = instrument.response(survey, center), dict[str, Any]()
+    if instrument.lines:
+        settings["lines"] = list(instrument.lines)
+    if instrument.physical:
+        described = instrument.physical.model_dump_json() + repr(instrument.selection)
+        settings["camera_digest"] = hashlib.sha256(described.encode()).hexdigest()[:16]
+    if resolution is None and response.detection:
+        response = response.fitted(sample := survey.some(4000), blur)
+        assert response.ladder
+        width = response.ladder.fwhm(response.terms(sample).weights.sum(axis=(0, 1)))
+        settings["response"] = "camera" if instrument.physical else "stated errors"
+        settings["angular_resolution"] = round(float(np.degrees(width)), 2)
+        return response, response.ladder.sigmas, settings
+    resolution = _RESOLUTION if resolution is None else resolution
     if not (isinstance(resolution, int | float | np.number) and 0 <= resolution <= 45):
         raise InputError(
             f"The angular resolution must be from 0 to 45 degrees; got {resolution!r}. Set it with "
             "`--angular-resolution`."
         )
-    middle = (survey.low + survey.high)[column.VERTEX] / 2
-    distance = float(max(np.linalg.norm(grid.center - middle), grid.extent.max() / 2))
-    scatter = options.get("klein_nishina") is not False
-    settings = {
-        "k": int(k),
-        "angular_resolution": float(resolution),
-        "klein_nishina": scatter,
-        "sensitivity": kind,
-    }
-    projector = Projector(grid, np.radians(float(resolution)) / FWHM, int(k), scatter, distance)
-    return EventModel(rows, survey, projector, values, settings)
+    settings["angular_resolution"] = float(resolution)
+    return response, (float(np.radians(float(resolution))) / FWHM,), settings
 
 
-def _sensitivity(
-    source: Sensitivity | None, data: EventData, survey: Survey, grid: Grid
-) -> tuple[Field, str, Camera | None]:
-    if source is None or (isinstance(source, str) and source == "uniform"):
-        return Field(np.ones((1, 1, 1)), [np.zeros(side) for side in grid.shape]), "uniform", None
-    camera = None
-    if isinstance(source, dict) or (
-        isinstance(source, str | os.PathLike) and not is_store(place(source))
-    ):
-        camera = read_camera(source)
-        low, high = np.radians(data.attrs.get("angle_range", (0, 180)))
-        values = camera_sensitivity(camera, survey.mean[column.ENERGY], (low, high), grid)
-    else:
-        values = _resampled(source, data, grid)
-    return values, "image" if camera is None else "camera", camera
+def _absolute(instrument: Instrument, survey: Survey, matrix: Matrix) -> list[Field]:
+    camera, shading = instrument.physical, matrix.shading
+    assert camera
+    assert shading
+    return [
+        absolute_sensitivity(
+            Acceptance.of(camera, instrument.selection, line, survey.measured),
+            *(camera.poses(), shading.grid, shading.attenuation, number),
+        )
+        for number, line in enumerate(instrument.lines)
+    ]
 
 
-def _resampled(source: Source, data: EventData, grid: Grid) -> Field:
+def _relative(
+    kind: str, source: Any, instrument: Instrument, survey: Survey, grid: Grid, line: float
+) -> Field:
+    if kind == "image":
+        images = images_of(as_dataset(source))
+        nearest = min(images, key=lambda image: abs((image.line or line) - line))
+        return _resampled(nearest, instrument.data, grid)
+    if kind == "uniform" or instrument.camera is None:
+        return Field(np.ones((1, 1, 1)), [np.zeros(side) for side in grid.shape])
+    low, high = np.radians(instrument.selection.angles or (0, 180))
+    return camera_sensitivity(instrument.camera, line, (low, high), grid)
+
+
+def _attenuated(fields: Sequence[Field], matrix: Matrix, survey: Survey) -> list[Field]:
+    """By the mean over the places of the vertices, in which the nearer ones count for more."""
+    assert matrix.shading
+    nodes, attenuation = matrix.shading.nodes, matrix.shading.attenuation
+    assert attenuation
+    passed, total = np.zeros((len(fields), len(nodes.points))), np.zeros(len(nodes.points))
+    for spot in stations(matrix, survey.sample):
+        center = spot.vertices.mean(axis=0)
+        squares = np.square(nodes.points - center).sum(axis=1) + nodes.grid.spacing.min() ** 2
+        total += (weights := squares ** (matrix.projector.k / 2 - 1))
+        passed += [
+            weights * attenuation.passing(i, center, nodes.points) for i in range(len(fields))
+        ]
+    pairs = zip(fields, passed / total, strict=True)
+    return [replace(field, factor=nodes.field(shares)) for field, shares in pairs]
+
+
+def _resampled(image: Image, data: EventData, grid: Grid) -> Field:
     """An image's values at the grid's voxels, by linear interpolation."""
-    image = as_image(as_dataset(source))
     theirs, slack = image.grid, 1e-3 * grid.spacing
     if differ(image.units, data.units):
         raise InputError(

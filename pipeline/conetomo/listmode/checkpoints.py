@@ -13,9 +13,8 @@ import numpy as np
 import zarr
 
 from conetomo.errors import InputError
-from conetomo.graph.blocks import image_chunk
 from conetomo.model.arrays import Array
-from conetomo.model.grid import Grid
+from conetomo.model.images import Frame
 from conetomo.runtime.compute import compute
 from conetomo.store.outputs import is_store
 from conetomo.store.paths import Place
@@ -36,7 +35,7 @@ class Iterations:
     def __init__(
         self,
         output: Place,
-        grid: Grid,
+        frame: Frame,
         settings: dict[str, Any],
         count: int,
         resume: bool,
@@ -44,7 +43,7 @@ class Iterations:
         first_checksum: str,
     ) -> None:
         self.path = output.beside(GROUP)
-        self._grid, self._settings = grid, settings
+        self._frame, self._settings = frame, settings
         self.records: list[dict[str, Any]] = []
         sources = [self.path, output / GROUP] if resume else [self.path]
         self._source = next((path for path in sources if _attributes(path).get("records")), None)
@@ -74,8 +73,8 @@ class Iterations:
         assert self._source
         count, folder = len(_attributes(self._source)["records"]), self._source / "image"
         chunk = zarr.open_array(folder.store(), mode="r").chunks[1:]
-        chunks = da.core.normalize_chunks(chunk, self._grid.shape)
-        read, meta = partial(_read, folder, count - 1), np.empty((0, 0, 0), np.float32)
+        chunks = da.core.normalize_chunks(chunk, self._frame.shape)
+        read, meta = partial(_read, folder, count - 1), np.empty((0,) * len(chunk), np.float32)
         return da.map_blocks(read, chunks=chunks, meta=meta, name=f"saved-{uuid.uuid4().hex}")
 
     def _lost(self) -> bool:
@@ -102,8 +101,8 @@ class Iterations:
         if isinstance(image, da.Array):  # each worker writes its own blocks, as whole chunks
             write = partial(_write, self.path / "image", count - 1)
             blocks = image.rechunk(images.chunks[1:], method="tasks")
-            meta, name = np.empty((0, 0, 0), bool), f"save-{uuid.uuid4().hex}"
-            compute(blocks.map_blocks(write, chunks=(1, 1, 1), meta=meta, name=name))
+            meta, name = np.empty((0,) * image.ndim, bool), f"save-{uuid.uuid4().hex}"
+            compute(blocks.map_blocks(write, chunks=(1,) * image.ndim, meta=meta, name=name))
         else:
             images[count - 1] = image
         # An iteration counts only once its record is written.
@@ -127,22 +126,23 @@ class Iterations:
         return self.path
 
     def _create(self) -> None:
-        grid, attributes = self._grid, {"settings": self._settings, "records": []}
+        frame, attributes = self._frame, {"settings": self._settings, "records": []}
         group = zarr.create_group(self.path.store(), attributes=attributes)
         group.create_array(
             "image",
-            shape=(0, *grid.shape),
-            chunks=(1, *image_chunk(grid)),
+            shape=(0, *frame.shape),
+            chunks=(1, *frame.chunk),
             compressors=[CODEC],
             dtype="float32",
             fill_value=np.nan,
-            dimension_names=("iteration", *grid.dims),
+            dimension_names=("iteration", *frame.coords),
         )
         group.create_array(
             "iteration", shape=(0,), chunks=(4096,), dtype="int64", dimension_names=("iteration",)
         )
-        for name, centers in zip("xyz", grid.centers(), strict=True):
-            group.create_array(name, data=centers, fill_value=np.nan, dimension_names=(name,))
+        for name, values in frame.coords.items():
+            fill = np.nan if values.dtype.kind == "f" else -1
+            group.create_array(name, data=values, fill_value=fill, dimension_names=(name,))
 
     def remove(self) -> None:
         (self.path / "zarr.json").remove()
@@ -159,7 +159,7 @@ def _read(folder: Place, number: int, block_info: Any = None) -> Array:
 
 def _write(folder: Place, number: int, block: Array, block_info: Any = None) -> Array:
     zarr.open_array(folder.store(), mode="r+")[_index(number, block_info[0])] = block
-    return np.ones((1, 1, 1), bool)
+    return np.ones((1,) * block.ndim, bool)
 
 
 def saved_settings(output: Place, resume: bool) -> dict[str, Any]:

@@ -10,7 +10,6 @@ import numpy as np
 from conetomo.errors import InputError, suggestion
 from conetomo.listmode.assumptions import EventModel
 from conetomo.listmode.grouping import Grouping
-from conetomo.listmode.holding import Holding
 from conetomo.listmode.passes import Passes
 from conetomo.listmode.projectors.cells import Cells
 from conetomo.listmode.system import Image
@@ -45,7 +44,7 @@ class Choice:
 
     @classmethod
     def of(cls, asked: str, model: EventModel, subsets: int = 1) -> "Choice":
-        facts = (model.projector, model.survey.sample, model.survey.measured)
+        facts = (model.matrix, model.survey.sample, model.survey.measured)
         exact = Cells.none(*facts)
         if asked == "exact" or (asked == "auto" and exact.cost < _WORTH):
             return cls("exact", model, exact, subsets)
@@ -57,26 +56,26 @@ class Choice:
 
     def system(self, folder: Place | None = None, progress: bool = False) -> Passes:
         """`folder` is one that all the workers see, for events that do not fit in their memory."""
-        model, holding = self.model, Holding.of(self.model.projector.grid)
+        model, holding = self.model, self.model.holding()
         sensitivity = holding.filled(model.sensitivity)
         if not (np.isfinite(sensitivity).all() & (sensitivity.min() >= 0) & sensitivity.any()):
             raise InputError(
                 "The sensitivity must be finite, not negative, and not zero on all the grid."
             )
-        grouping = Grouping(model.rows, model.projector, self.cells, holding, folder, progress)
-        return Passes.of(grouping, sensitivity, self.subsets)
+        grouping = Grouping(model.rows, model.matrix, self.cells, holding, folder, progress)
+        return Passes.of(grouping, sensitivity, model.background_sensitivity(), self.subsets)
 
     def attrs(self, image: Image) -> dict[str, Any]:
         """The error is the relative L2 difference of the image's projections on a sample."""
         if self.name == "exact":
             return {"projector": self.name}
-        projector = self.model.projector
+        matrix = self.model.matrix
         affordable = max(self.cells.cost, _WORTH) / self.cells.event_costs[-1]
         sample = self.model.survey.some(int(np.clip(affordable, *_SAMPLE)))
         rows = da.from_array(sample, -1, name=False)
-        ours = Grouping(rows, projector, self.cells, Holding.of(projector.grid), None, False)
-        exact = replace(ours, cells=Cells.none(projector, sample, len(rows)))
-        found, wanted = (Passes.of(g, None, 1).forward(image) for g in (ours, exact))
+        ours = Grouping(rows, matrix, self.cells, self.model.holding(), None, False)
+        exact = replace(ours, cells=Cells.none(matrix, self.model.survey.sample, len(rows)))
+        found, wanted = (Passes.of(g, None, 0.0, 1).forward(image) for g in (ours, exact))
         return {
             "projector": self.name,
             "projector_cells": len(self.cells.atlases),

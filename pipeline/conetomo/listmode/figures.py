@@ -8,7 +8,6 @@ from conetomo.errors import warn
 from conetomo.listmode.assumptions import EventModel
 from conetomo.listmode.placement import misplacement
 from conetomo.listmode.system import Image
-from conetomo.model.camera import FWHM
 from conetomo.runtime.compute import compute
 
 # A larger image is looked at in steps.
@@ -19,8 +18,10 @@ def assess(counts: Image, model: EventModel, events: int) -> dict[str, float]:
     """The cones' thickness at the grid, and the scatter of the count within that of the peak."""
     from scipy import ndimage
 
-    projector, grid = model.projector, model.projector.grid
-    fwhm = math.hypot(FWHM * projector.sigma * projector.distance, grid.spacing.max())
+    projector, grid = model.matrix.projector, model.matrix.projector.grid
+    counts = counts.sum(axis=0) if model.matrix.lead else counts
+    angle = math.radians(model.settings["angular_resolution"])
+    fwhm = math.hypot(angle * projector.distance, grid.spacing.max())
     step = math.ceil((math.prod(grid.size) / _MOST_VOXELS) ** (1 / 3))
     *profiles, some = compute(
         *(counts.sum(axis=others, dtype=float) for others in ((0, 1), (0, 2), (1, 2))),

@@ -8,29 +8,28 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
 
-from conetomo.graph.tasks import task
+from conetomo.camera.ladder import VARIANCE
+from conetomo.graph.tasks import same, task
 from conetomo.listmode.holding import Holding
-from conetomo.listmode.kernels.cones import Projector
-from conetomo.listmode.kernels.sorting import ROW, sort_events
+from conetomo.listmode.kernels.sorting import sort_events
 from conetomo.listmode.projectors.cells import Cells
 from conetomo.listmode.projectors.exact import Exact
 from conetomo.listmode.projectors.factorised import Factorised
+from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.projectors.share import Piece, Share
 from conetomo.model.arrays import Array
 from conetomo.runtime.compute import compute, persist
 from conetomo.runtime.resources import active_client, parallel_tasks, resources, task_memory
 from conetomo.store.paths import Place
 
-ROW_BYTES = 4 * ROW
-# The most events in a share that is held in memory, by a worker or by the exact projector.
-_MOST_HELD = 2**21
+# The most numbers in a share that is held in memory, by a worker or by the exact projector.
+_MOST_HELD = 9 * 2**21
 # Shares are made this long, in nanoseconds, unless cores would idle or have many each.
 _TASK = 5e7
 # What a share and the adding of its image cost a scheduler, in nanoseconds.
@@ -38,10 +37,11 @@ _SCHEDULING = 2e6
 
 
 class Part(NamedTuple):
-    """`pieces` is what the share takes, or a task that gives that."""
+    """A share and its pieces, or tasks that give them."""
 
-    share: Share
+    share: Any
     pieces: Any
+    view_needs_events: bool
 
 
 class _Range(NamedTuple):
@@ -51,10 +51,10 @@ class _Range(NamedTuple):
     last: int
 
 
-def fits_in_memory(count: int) -> bool:
-    """While they are being grouped, the events are there twice."""
+def fits_in_memory(size: int) -> bool:
+    """Of the grouped events, in bytes. While they are being grouped, they are there twice."""
     found = resources()
-    return 2.5 * ROW_BYTES * count < found.workers * found.threads * task_memory()
+    return 2.5 * size < found.workers * found.threads * task_memory()
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Grouping:
     """`folder` is one that all the workers see, if there is any."""
 
     rows: da.Array
-    projector: Projector
+    matrix: Matrix
     cells: Cells
     holding: Holding
     folder: Place | None
@@ -71,12 +71,15 @@ class Grouping:
     def parts(self, subsets: int) -> list[list[Part]]:
         """For each subset, which takes the events whose numbers leave one remainder."""
         numbers = np.cumsum([0, *self.rows.chunks[0][:-1]]).tolist()
-        grid, cells = self.projector.grid, self.cells
-        tree = (cells.cuts, cells.forks, cells.table(), self.projector.klein_nishina)
-        sort = partial(_sorted, subsets, grid.center, self.projector.distance, tree)
+        cells, row = self.cells, self.matrix.row
+        how = task("group", same, (self.matrix, subsets, cells.cuts, cells.forks, cells.table()))
         blocks = zip(self.rows.to_delayed().ravel(), numbers, strict=True)
-        sources: Sequence[Any] = [task("group", sort, rows, start) for rows, start in blocks]
-        in_files = self.folder is not None and not fits_in_memory(len(self.rows))
+        sources: Sequence[Any] = [
+            task("group", _sorted, how, rows, start) for rows, start in blocks
+        ]
+        in_files = self.folder is not None and not fits_in_memory(
+            4 * math.prod(row) * len(self.rows)
+        )
         if self.folder is not None and in_files:
             self.folder.make_folder()
             files = [self.folder / f"{subsets}-{number}" for number in numbers]
@@ -95,21 +98,30 @@ class Grouping:
         ]
         ranges = [[found for _, found in own] for own in shares]
         if in_files:
-            pieces = [[_InFiles.of(found, numbers, sources) for found in own] for own in ranges]
+            pieces = [
+                [_InFiles.of(found, numbers, sources, row) for found in own] for own in ranges
+            ]
         elif active_client() is None:
             pieces = [[_cut(found, numbers, sources) for found in own] for own in ranges]
         else:
             pieces = _on_workers(ranges, numbers, sources)
         return [
-            [Part(share, piece) for (share, _), piece in zip(own, held, strict=True)]
+            [self._part(share, piece) for (share, _), piece in zip(own, held, strict=True)]
             for own, held in zip(shares, pieces, strict=True)
         ]
 
+    def _part(self, share: Share, pieces: Any) -> Part:
+        """A share with shades stays on the workers, so that it works them out only once."""
+        stays = self.matrix.shading is not None and active_client() is not None
+        held = persist(task("share", _beside, share, pieces))[0] if stays else share
+        return Part(held, pieces, share.view_needs_events)
+
     def _shares(self, edges: Array, in_files: bool) -> Iterator[tuple[Share, list[_Range]]]:
         """edges[block, cell] is the row at which a cell starts. The last cell is the exact one."""
-        atlases, unit = self.cells.atlases, self.projector.normalised()
-        counts, voxels = np.diff(edges, axis=1).sum(axis=0), math.prod(unit.grid.size)
+        atlases, matrix = self.cells.atlases, self.matrix
+        counts, voxels = np.diff(edges, axis=1).sum(axis=0), math.prod(matrix.projector.grid.size)
         fixed = np.array([*(atlas.cell_cost(voxels) for atlas in atlases), 0]) * (counts > 0)
+        fixed, held = matrix.lines * fixed, _MOST_HELD // math.prod(matrix.row)
         costs, each = fixed + counts * self.cells.event_costs, self.cells.event_costs
         # The blocks of an image keep the cores busy by themselves.
         cores = max(parallel_tasks() // len(self.holding.spans()), 1)
@@ -120,19 +132,24 @@ class Grouping:
 
         if charted := int(counts[:-1].sum()):
             pixels = sum(atlas.pixels for atlas, n in zip(atlases, counts, strict=False) if n)
-            least = max(64 * pixels / task_memory(), 0 if in_files else charted / _MOST_HELD)
+            least = max(
+                64 * matrix.lines * pixels / task_memory(), 0 if in_files else charted / held
+            )
             tasks = max(round(costs[:-1].sum() / length), 1)
             if least > tasks:
                 each_round = min(cores, math.ceil(least))
                 tasks = each_round * math.ceil(least / each_round)
             for spans in _even(counts[:-1], fixed[:-1], each[:-1], tasks):
                 own = {cell: atlases[cell] for cell, _, _ in spans}
-                yield Factorised(unit, own), _ranges(spans, edges)
+                yield Factorised(matrix, own, self.cells.spots), _ranges(spans, edges)
         if count := int(counts[-1]):
-            most = min(_MOST_HELD, task_memory() // 1024)
+            most = min(held, task_memory() // (114 * math.prod(matrix.row)))
             tasks = min(max(round(costs[-1] / length), math.ceil(count / most), 1), count)
             for first, last in itertools.pairwise(np.linspace(0, count, tasks + 1).astype(int)):
-                yield Exact(unit), _ranges([(len(atlases), first, last)], edges)
+                yield (
+                    Exact(matrix, self.cells.stations),
+                    _ranges([(len(atlases), first, last)], edges),
+                )
 
 
 def _even(
@@ -169,8 +186,17 @@ def _ranges(spans: Sequence[tuple[int, int, int]], edges: Array) -> list[_Range]
     return found
 
 
-def _sorted(subsets: int, origin: Array, unit: float, tree: Any, rows: Array, start: int) -> Any:
-    return sort_events(np.ascontiguousarray(rows), start, subsets, origin, unit, *tree)
+def _sorted(how: tuple[Matrix, int, Array, Array, Array], rows: Array, start: int) -> Any:
+    (matrix, subsets), tree = how[:2], how[2:]
+    terms, projector = matrix.terms(rows), matrix.projector
+    frame, sigmas = (projector.grid.center, projector.distance), projector.sigmas
+    model = (projector.klein_nishina, VARIANCE * (sigmas**2 - sigmas[0] ** 2))
+    return sort_events(*terms, matrix.floors(terms), start, subsets, *frame, *tree, *model)
+
+
+def _beside(share: Share, pieces: Any) -> Share:
+    """It depends on the pieces only to be made on their worker."""
+    return share
 
 
 def _starts(block: tuple[Array, Array]) -> Array:
@@ -192,16 +218,24 @@ class _InFiles:
 
     ranges: Array
     files: dict[int, tuple[int, Place]]
+    row: tuple[int, int]
 
     @classmethod
-    def of(cls, ranges: Sequence[_Range], numbers: Sequence[int], files: Sequence[Place]) -> Any:
-        return cls(np.array(ranges), {r.block: (numbers[r.block], files[r.block]) for r in ranges})
+    def of(
+        cls,
+        ranges: Sequence[_Range],
+        numbers: Sequence[int],
+        files: Sequence[Place],
+        row: tuple[int, int],
+    ) -> Any:
+        own = {r.block: (numbers[r.block], files[r.block]) for r in ranges}
+        return cls(np.array(ranges), own, row)
 
     def __iter__(self) -> Iterator[Piece]:
         for cell, block, first, last in self.ranges.tolist():
             start, file = self.files[block]
-            content = file.read(first * ROW_BYTES, last * ROW_BYTES)
-            yield Piece(cell, start, np.frombuffer(content, np.float32).reshape(last - first, ROW))
+            content = file.read(*(4 * math.prod(self.row) * end for end in (first, last)))
+            yield Piece(cell, start, np.frombuffer(content, np.float32).reshape(-1, *self.row))
 
 
 def _on_workers(

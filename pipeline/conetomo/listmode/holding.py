@@ -12,7 +12,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from conetomo.graph.blocks import image_chunk
-from conetomo.graph.tasks import task
+from conetomo.graph.tasks import same, task
 from conetomo.listmode.system import Image
 from conetomo.model.field import Field, Spans
 from conetomo.model.grid import Grid
@@ -32,18 +32,20 @@ class Holding:
     is_plain: bool
 
     @classmethod
-    def of(cls, grid: Grid) -> "Holding":
-        if VOXEL_BYTES * math.prod(grid.size) > task_memory():
-            return cls(grid.shape, image_chunk(grid), False)
-        return cls(grid.shape, grid.shape, active_client() is None)
+    def of(cls, grid: Grid, lead: tuple[int, ...] = ()) -> "Holding":
+        """`lead` has the number of lines, if there are several. Each block holds them all."""
+        shape = (*lead, *grid.shape)
+        if VOXEL_BYTES * math.prod(shape) > task_memory():
+            return cls(shape, image_chunk(grid, lead), False)
+        return cls(shape, shape, active_client() is None)
 
     @property
     def is_whole(self) -> bool:
         return self.block == self.shape
 
     def spans(self) -> list[Spans]:
-        """Of each block, in C order."""
-        pairs = zip(self.shape, self.block, strict=True)
+        """Of each block along z, y and x, in C order."""
+        pairs = zip(self.shape[-3:], self.block[-3:], strict=True)
         along = ([slice(a, min(a + side, n)) for a in range(0, n, side)] for n, side in pairs)
         return list(itertools.product(*along))
 
@@ -68,22 +70,20 @@ class Holding:
     def joined(self, blocks: Sequence[Delayed]) -> da.Array:
         arrays = np.empty(len(blocks), object)
         for i, (block, spans) in enumerate(zip(blocks, self.spans(), strict=True)):
-            arrays[i] = da.from_delayed(block, [s.stop - s.start for s in spans], np.float32)
+            shape = [*self.shape[:-3], *(span.stop - span.start for span in spans)]
+            arrays[i] = da.from_delayed(block, shape, np.float32)
         counts = [math.ceil(n / side) for n, side in zip(self.shape, self.block, strict=True)]
         return da.block(arrays.reshape(counts).tolist())
 
-    def filled(self, field: Field) -> Image:
+    def filled(self, fields: Sequence[Field]) -> Image:
+        """From one for each line."""
         if self.is_plain:
-            return field.on()
-        shared = task("sensitivity", _same, field)
-        return self.hold(
-            self.joined([task("sensitivity", _block, shared, s) for s in self.spans()])
-        )
+            return _block(fields, self.spans()[0], float)
+        shared = task("sensitivity", same, fields)
+        blocks = [task("sensitivity", _block, shared, spans, np.float32) for spans in self.spans()]
+        return self.hold(self.joined(blocks))
 
 
-def _same(value: Any) -> Any:
-    return value
-
-
-def _block(field: Field, spans: Spans) -> Any:
-    return field.on(spans).astype(np.float32)
+def _block(fields: Sequence[Field], spans: Spans, kind: Any) -> Any:
+    blocks = [field.on(spans).astype(kind, copy=False) for field in fields]
+    return np.stack(blocks) if len(blocks) > 1 else blocks[0]

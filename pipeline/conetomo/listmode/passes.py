@@ -14,13 +14,25 @@ from dask.delayed import Delayed
 from conetomo.graph.tasks import task, tree
 from conetomo.listmode.grouping import Grouping, Part
 from conetomo.listmode.holding import Holding
-from conetomo.listmode.projectors.share import Pieces, Share, Sums
-from conetomo.listmode.system import Image, Ratios
+from conetomo.listmode.lattice import Voxels
+from conetomo.listmode.projectors.matrix import Matrix
+from conetomo.listmode.projectors.share import (
+    FLOORS,
+    HELD,
+    HELD_LOGARITHMS,
+    HITS,
+    LOGARITHMS,
+    Fit,
+    Pieces,
+    Share,
+    Sums,
+)
+from conetomo.listmode.system import Image, Lattice, Ratios
 from conetomo.model.arrays import Array
 from conetomo.runtime.compute import compute, persist, timed
 
 # Raise the number with any change to the elements of the matrix.
-MODEL = "Gaussian cones 1"
+MODEL, MIXED_MODEL = "Gaussian cones 1", "Mixtures of Gaussian cones 1"
 
 
 @dataclass(frozen=True)
@@ -32,62 +44,81 @@ class Passes:
     holding: Holding
     sensitivity: Image
     count: int
-    progress: bool = False
-    model: str = MODEL
+    lattice: Lattice
+    background_sensitivity: float
+    progress: bool
+    model: str
+    held: float = 0.0
 
     @classmethod
-    def of(cls, grouping: Grouping, sensitivity: Image, subsets: int) -> Passes:
+    def of(cls, grouping: Grouping, sensitivity: Image, background: float, subsets: int) -> Passes:
         """The events are grouped for the number of subsets that will be asked for."""
         grouped = functools.cache(grouping.parts)
         with timed("group"):
             own = [part for parts in grouped(subsets) for part in parts]
-        return cls(
-            grouped, own, grouping.holding, sensitivity, len(grouping.rows), grouping.progress
-        )
+        matrix, count = grouping.matrix, len(grouping.rows)
+        facts = (count, Voxels(matrix.projector.grid), background, grouping.progress)
+        return cls(grouped, own, grouping.holding, sensitivity, *facts, model_of(matrix))
 
     def hold(self, image: Image) -> Image:
         return self.holding.hold(image)
 
     def subsets(self, count: int) -> list[Passes]:
-        share = self.sensitivity / count
-        return [replace(self, own=own, sensitivity=share) for own in self.grouped(count)]
+        thinned = self._thinned(1 / count)
+        return [replace(thinned, own=own) for own in self.grouped(count)]
+
+    def holding_out(self, share: float) -> Passes:
+        return replace(self._thinned(1 - share), held=share)
+
+    def _thinned(self, share: float) -> Passes:
+        background = share * self.background_sensitivity
+        return replace(
+            self, sensitivity=share * self.sensitivity, background_sensitivity=background
+        )
 
     def forward(self, image: Image) -> Array:
         pairs = zip(self.own, self._views(image), strict=True)
         values = np.zeros(self.count)
-        for numbers, found in compute(*(task("project", _read, *part, v) for part, v in pairs)):
+        jobs = [task("project", _read, part.share, part.pieces, view) for part, view in pairs]
+        for numbers, found in compute(*jobs):
             values[numbers] = found
         return values
 
     def adjoint(self, weights: Array | float) -> Image:
         given = task("weights", np.asarray, weights) if np.ndim(weights) else float(weights)
-        views = [task("backproject", share.write, pieces, given) for share, pieces in self.own]
+        views = [task("backproject", _do, p.share, "write", p.pieces, given) for p in self.own]
         image = self.holding.joined(self._spread(views))
         return (
             compute(image, progress=self.progress)[0] if self.holding.is_plain else self.hold(image)
         )
 
-    def ratios(self, image: Image) -> Ratios:
+    def ratios(self, image: Image, background: float = 0.0) -> Ratios:
+        fit = Fit(background, self.held)
         if not self.own:  # a subset whose events all hold NaN
             return Ratios(0 * image, 0.0, 0)
         if self.holding.is_whole:
             (whole,) = self.holding.blocks(image)
-            sums = [task("backproject", share.ratios, pieces, whole) for share, pieces in self.own]
+            sums = [
+                task("backproject", _do, p.share, "ratios", p.pieces, whole, fit) for p in self.own
+            ]
             sums = [tree("sum", Sums.plus, sums)]
             blocks = [task("sum", operator.itemgetter(0), sums[0])]
         else:
             pairs = zip(self.own, self._views(image), strict=True)
-            sums = [task("project", share.turn, pieces, view) for (share, pieces), view in pairs]
+            sums = [task("project", _do, p.share, "turn", p.pieces, view, fit) for p, view in pairs]
             blocks = self._spread([task("project", operator.itemgetter(0), s) for s in sums])
-        tallies = [task("sum", operator.itemgetter(1, 2), found) for found in sums]
+        tallies = [task("sum", operator.itemgetter(1), found) for found in sums]
         expected = (self.sensitivity * image).sum(dtype=float)
         if self.holding.is_plain:
             ratios, *tallies = compute(*blocks, *tallies)
         else:
             *tallies, ratios = persist(*tallies, self.holding.joined(blocks))
             *tallies, expected = compute(*tallies, expected)
-        hits, logarithms = map(sum, zip(*tallies, strict=True))
-        return Ratios(ratios, logarithms - float(expected), hits)
+        figures = np.sum(tallies, axis=0).tolist()
+        expected = float(expected) + background * self.background_sensitivity
+        likelihood = figures[LOGARITHMS] - expected
+        held = (figures[HELD_LOGARITHMS], int(figures[HELD]))
+        return Ratios(ratios, likelihood, int(figures[HITS]), figures[FLOORS], *held)
 
     def _views(self, image: Image) -> list[Delayed]:
         blocks = list(zip(self.holding.blocks(image), self.holding.spans(), strict=True))
@@ -95,7 +126,7 @@ class Passes:
             tree(
                 "sum",
                 operator.add,
-                [task("project", p.share.view, _for_view(p), *b) for b in blocks],
+                [task("project", _do, p.share, "view", _for_view(p), *b) for b in blocks],
             )
             for p in self.own
         ]
@@ -106,15 +137,26 @@ class Passes:
             tree(
                 "sum",
                 operator.add,
-                [task("backproject", p.share.spread, _for_view(p), v, spans) for p, v in pairs],
+                [
+                    task("backproject", _do, p.share, "spread", _for_view(p), v, spans)
+                    for p, v in pairs
+                ],
             )
             for spans in self.holding.spans()
         ]
 
 
+def model_of(matrix: Matrix) -> str:
+    return MIXED_MODEL if matrix.response and matrix.response.ladder else MODEL
+
+
+def _do(share: Share, step: str, *arguments: Any) -> Any:
+    return getattr(share, step)(*arguments)
+
+
 def _for_view(part: Part) -> Any:
     """A task that does not need the events must not be drawn to their worker."""
-    return part.pieces if part.share.view_needs_events else ()
+    return part.pieces if part.view_needs_events else ()
 
 
 def _read(share: Share, pieces: Pieces, view: Array) -> tuple[Array, Array]:

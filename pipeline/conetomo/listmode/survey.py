@@ -17,7 +17,7 @@ from conetomo.graph.tasks import task
 from conetomo.listmode.kernels.rows import check_rows, survey_rows
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.events import EVENT_CHUNK, EventData
+from conetomo.model.events import EVENT_CHUNK, STORED, VARIABLES, EventData
 from conetomo.runtime.compute import compute
 from conetomo.runtime.resources import parallel_tasks
 
@@ -32,11 +32,12 @@ _FAULTS = (
 )
 
 
-def event_rows(data: EventData) -> da.Array:
+def event_rows(data: EventData, detailed: bool = False) -> da.Array:
     """Checked rows, in blocks that share the work out. A row that is not all measured is NaN."""
     share = max(math.ceil(data.count / (2 * parallel_tasks())), 4096)
-    size = min(share, room(2 * EVENT_BYTES, 8 * EVENT_CHUNK))
-    arrays = [lazy(values) for values in data.variables]
+    size = min(share, room((4 if detailed else 2) * EVENT_BYTES, 8 * EVENT_CHUNK))
+    names = [name for name in data.variables if detailed or name in VARIABLES]
+    arrays = [lazy(data.variables[name]) for name in names]
     if (grain := grain_of(arrays[0])[0]) <= size:
         size -= size % grain
     pairs: list[Any] = []
@@ -47,23 +48,26 @@ def event_rows(data: EventData) -> da.Array:
             source.array(chunks) if source and is_direct else array.rechunk(chunks, method="tasks")
         )
         pairs.append("ec"[: array.ndim])
+    width = column.DETAILED if detailed else column.COLUMNS
     return da.blockwise(
         _rows,
         "er",
         *pairs,
-        new_axes={"r": column.COLUMNS},
+        new_axes={"r": width},
         concatenate=True,
         meta=np.empty((0, 0)),
         token="events",
+        names=names,
+        width=width,
         radians=data.radians,
     )
 
 
-def _rows(vertices: Array, axes: Array, *numbers: Array, radians: float) -> Array:
-    rows = np.empty((len(vertices), column.COLUMNS))
-    rows[:, column.VERTEX], rows[:, column.AXIS] = vertices, axes
-    for c, values in enumerate(numbers, column.ANGLE):
-        rows[:, c] = values
+def _rows(*arrays: Array, names: list[str], width: int, radians: float) -> Array:
+    rows = np.empty((len(arrays[0]), width))
+    rows[:, column.COLUMNS :] = np.nan
+    for name, values in zip(names, arrays, strict=True):
+        rows[:, STORED[name].columns] = values
     if (fault := check_rows(rows, radians)) >= 0:
         raise InputError(f"An event {_FAULTS[fault]}.")
     return rows
@@ -111,8 +115,9 @@ class Survey:
         return self.sample[np.sort(np.random.default_rng(0).permutation(len(self.sample))[:count])]
 
     def checksum(self) -> str:
-        """Of the cones and their energies, in their order. Other columns have no say in it."""
-        sums = self.hashes[:, : column.ENERGY + 1]
+        """Of the cones and their energies, in their order. Other columns count if detailed."""
+        is_plain = self.hashes.shape[1] == column.COLUMNS
+        sums = self.hashes[:, : column.ENERGY + 1] if is_plain else self.hashes
         return hashlib.sha256(sums.astype("<u8").tobytes()).hexdigest()[:32]
 
     def first_checksum(self) -> str:

@@ -5,33 +5,45 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+import dask.array as da
 import numpy as np
 
 from conetomo.errors import InputError
 from conetomo.model.arrays import Array
+from conetomo.runtime.compute import compute
 
 # A Dask array where it lies on the workers. A method uses only what both kinds can do.
 Image = Any
 
 
 class Ratios(NamedTuple):
-    image: Image  # Aᵀ (1 / A f)
-    log_likelihood: float  # Σ log (A f) − Σ sensitivity × f
-    hits: int  # the events in those sums: whose cones met f
+    """With y = A f + background × b, where b is the background's column."""
+
+    image: Image  # Aᵀ (1 / y)
+    log_likelihood: float  # Σ log y, less the events that f and the background should give
+    hits: int  # the events in those sums: for which y > 0
+    background: float = 0.0  # Σ b / y
+    held_out: float = 0.0  # Σ log y over the events that are held out
+    held: int = 0  # how many those are
 
 
 class Iterate(NamedTuple):
-    """An iteration's image, with the log-likelihood and the hits of the image before it."""
+    """An image, and a record of plain numbers that holds all else that its method needs to go on.
+
+    Each record has `hits`, `log_likelihood` and `background`. An iteration of MLEM records the
+    first two for the image before it. A method that stops itself puts the image's attributes in
+    its last one, as `outcome`.
+    """
 
     image: Image
-    log_likelihood: float
-    hits: int
+    record: dict[str, Any]
 
 
 class System(Protocol):
     """A list-mode system matrix A(event, voxel), never stored. An event with NaN has a zero row.
 
     `model` names the formula of its elements, so that iterations by another are never mixed in.
+    With several lines, they are the first dimension of each image.
     """
 
     @property
@@ -43,12 +55,19 @@ class System(Protocol):
     @property
     def sensitivity(self) -> Image: ...
 
+    @property
+    def background_sensitivity(self) -> float:
+        """The events that a background of 1 gives. It is zero if the model has none."""
+
+    @property
+    def lattice(self) -> Lattice: ...
+
     def forward(self, image: Image) -> Array: ...
 
     def adjoint(self, weights: Array | float) -> Image:
         """One number stands for the same weight on every event."""
 
-    def ratios(self, image: Image) -> Ratios:
+    def ratios(self, image: Image, background: float = 0.0) -> Ratios:
         """In one pass over the events."""
 
     def hold(self, image: Image) -> Image:
@@ -56,6 +75,28 @@ class System(Protocol):
 
     def subsets(self, count: int) -> Sequence[System]:
         """Systems that share out the events and the sensitivity."""
+
+    def holding_out(self, share: float) -> System:
+        """The system of the other events. Its passes also score those that are held out."""
+
+
+class Lattice(Protocol):
+    """Which cells of an image are neighbours, for the priors."""
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """An image's dimensions, without that of the lines."""
+
+    def slopes(self, image: Image) -> list[Image]:
+        """Images whose squares sum to that of the gradient, in units of a cell's side."""
+
+    def gathered(self, slopes: Sequence[Image]) -> Image:
+        """The adjoint of that."""
+
+
+def numbers(*sums: Any) -> tuple[Any, ...]:
+    """Small results from images of either kind, in one round."""
+    return compute(*sums) if any(isinstance(value, da.Array) for value in sums) else sums
 
 
 def inverse(sensitivity: Image) -> Image:

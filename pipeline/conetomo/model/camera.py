@@ -1,37 +1,211 @@
-"""A Compton camera, as boxes whose edges run along x, y and z."""
+"""A Compton camera, as boxes whose edges run along x, y and z, and the places where it stands."""
 
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from conetomo.model.arrays import Array
+from conetomo.model.materials import Material, dense, material_of
 from conetomo.model.tables import Length, Table
 
 ELECTRON_KEV = 510.999
 # A Gaussian's full width at half maximum, in standard deviations.
 FWHM = 2.3548200450309493
+# The range of the tables of cross sections, in keV.
+LEAST_KEV, MOST_KEV = 1.0, 5e4
+
+Vector = tuple[float, float, float]
+Amount = Annotated[float, Field(ge=0)]
+Density = Annotated[float, Field(gt=0, le=25)]
+_PHYSICS = ("material", "density", "energy_resolution", "position_resolution", "threshold")
+
+
+def _known(name: str) -> str:
+    material_of(name)
+    return name
+
+
+def _as_pairs(given: Any) -> Any:
+    """One number is the width at every energy, and one pair may stand without its list."""
+    if isinstance(given, int | float):
+        return [[0, given]]
+    is_pair = isinstance(given, list | tuple) and given and isinstance(given[0], int | float)
+    return [given] if is_pair else given
+
+
+def _rising(pairs: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if len({energy for energy, _ in pairs}) < len(pairs):
+        raise ValueError("two pairs have the same energy")
+    for energy, width in pairs:
+        if 0 < energy < width:
+            raise ValueError(f"the width {width:g} exceeds its energy; each pair is [keV, FWHM]")
+    return tuple(sorted(pairs))
+
+
+MaterialName = Annotated[str, AfterValidator(_known)]
+Resolution = Annotated[
+    tuple[tuple[Amount, Amount], ...],
+    Field(min_length=1),
+    BeforeValidator(_as_pairs),
+    AfterValidator(_rising),
+]
 
 
 class Box(Table):
-    center: tuple[float, float, float]
+    """Resolutions are full widths at half maximum. With a material, lengths are in mm."""
+
+    center: Vector
     size: tuple[Length, Length, Length]
+    material: MaterialName | None = None
+    density: Density | None = None
+    energy_resolution: Resolution | None = None
+    position_resolution: Amount | None = None
+    threshold: Amount | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.material is not None:
+            dense(self.material, self.density)
+        for key in _PHYSICS:
+            if self.material is None and getattr(self, key) is not None:
+                raise ValueError(f"'{key}' needs a 'material'")
+        return self
 
 
 Boxes = Annotated[tuple[Box, ...], Field(min_length=1)]
 
 
-class Camera(Table):
-    """A photon scatters in a scatterer, then stops in an absorber `min_distance` or more away.
+def _proper(rows: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    matrix = np.array(rows)
+    if np.abs(matrix).max() > 2 or not np.allclose(matrix @ matrix.T, np.eye(3), atol=0.01):
+        raise ValueError("the rows must be three unit vectors at right angles")
+    if np.linalg.det(matrix) < 0:
+        raise ValueError("this mirrors the camera; change the sign of one row")
+    return rows
 
-    The resolutions are full widths at half maximum, in degrees and in the unit of length.
+
+class View(Table):
+    """A point p of the camera lies at rotation · p + translation."""
+
+    rotation: Annotated[tuple[Vector, Vector, Vector], AfterValidator(_proper)] = (
+        (1.0, 0.0, 0.0),
+        (0.0, 1.0, 0.0),
+        (0.0, 0.0, 1.0),
+    )
+    translation: Vector = (0.0, 0.0, 0.0)
+    seconds: Length = 1.0
+
+
+class Poses(NamedTuple):
+    """Of all the views."""
+
+    rotations: Array
+    translations: Array
+    seconds: Array
+
+    def to_camera(self, points: Array, views: Array | int) -> Array:
+        return self.turned_back(points - self.translations[views], views)
+
+    def turned_back(self, directions: Array, views: Array | int) -> Array:
+        return np.einsum("...ij,...i->...j", self.rotations[views], directions)
+
+    def turned(self, directions: Array, views: Array | int) -> Array:
+        return np.einsum("...ij,...j->...i", self.rotations[views], directions)
+
+    def to_object(self, points: Array, views: Array | int) -> Array:
+        return self.turned(points, views) + self.translations[views]
+
+
+class Detector(NamedTuple):
+    """A box of a physical camera, in one role or in both."""
+
+    name: str
+    box: Box
+    material: Material
+    scatters: bool
+    absorbs: bool
+
+
+class Camera(Table):
+    """A photon scatters in a scatterer, then hits an absorber `min_distance` or more away.
+
+    The camera is physical if its boxes name their material. Otherwise it is thin, and has these
+    two resolutions: full widths at half maximum, in degrees and in the unit of length.
     """
 
     scatterer: Boxes
     absorber: Boxes
-    min_distance: Length = 5.0
+    min_distance: Amount = 5.0
     angular_resolution: Annotated[float, Field(ge=0, le=45)] | None = None
-    position_resolution: Annotated[float, Field(ge=0)] = 0.0
+    position_resolution: Amount = 0.0
+    view: Annotated[tuple[View, ...], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        bare = [name for name, box in self._named() if box.material is None]
+        if bare and len(bare) < len(self._named()):
+            raise ValueError(f"'{bare[0]}.material' is missing; name it in every box, or in none")
+        if bare and self.view:
+            raise ValueError("a 'view' needs a physical camera; name each box's 'material'")
+        if bare and not self.min_distance:
+            raise ValueError("'min_distance' must be above 0, unless the boxes name a 'material'")
+        if not bare and self.angular_resolution is not None:
+            raise ValueError(
+                "'angular_resolution' is for a camera without materials; here it follows from "
+                "each box's resolutions"
+            )
+        if not bare:
+            self.detectors()
+        return self
+
+    @property
+    def is_physical(self) -> bool:
+        return self.scatterer[0].material is not None
+
+    def _named(self) -> list[tuple[str, Box]]:
+        roles = (("scatterer", self.scatterer), ("absorber", self.absorber))
+        return [(f"{role}[{i}]", box) for role, boxes in roles for i, box in enumerate(boxes, 1)]
+
+    def detectors(self) -> list[Detector]:
+        """Each box once. One that is listed in both roles may leave keys out in either."""
+        found: dict[tuple[Vector, Vector], Detector] = {}
+        for name, box in self._named():
+            scatters, twin = name.startswith("s"), found.get((box.center, box.size))
+            if twin and (scatters or twin.absorbs):
+                raise ValueError(f"'{name}' repeats '{twin.name}'")
+            box = _merged(twin, name, box) if twin else box
+            material = dense(box.material or "", box.density)
+            found[box.center, box.size] = Detector(
+                twin.name if twin else name, box, material, scatters or bool(twin), not scatters
+            )
+        detectors = list(found.values())
+        low, high = corners(tuple(detector.box for detector in detectors))
+        for i, detector in enumerate(detectors):
+            depth = (np.minimum(high[i], high[:i]) - np.maximum(low[i], low[:i])).min(axis=1)
+            for other in np.flatnonzero(depth > 1e-3 * min(detector.box.size)):
+                raise ValueError(
+                    f"'{detector.name}' overlaps '{detectors[other].name}'; a box in both roles "
+                    "has the same 'center' and 'size' in each"
+                )
+        return detectors
+
+    def poses(self) -> Poses:
+        """A rotation that was written with few digits becomes the nearest true one."""
+        views = self.view or (View(),)
+        left, _, right = np.linalg.svd(np.array([view.rotation for view in views]))
+        places, seconds = zip(*((view.translation, view.seconds) for view in views), strict=True)
+        return Poses(left @ right, np.array(places), np.array(seconds))
+
+
+def _merged(twin: Detector, name: str, box: Box) -> Box:
+    for key in _PHYSICS:
+        values = [getattr(one, key) for one in (twin.box, box)]
+        if key == "material":
+            values = [material_of(value) for value in values]
+        if None not in values and values[0] != values[1]:
+            raise ValueError(f"'{name}' is the same box as '{twin.name}', but has another '{key}'")
+    return twin.box.model_copy(update=box.model_dump(exclude_none=True))
 
 
 def corners(boxes: Boxes) -> tuple[Array, Array]:

@@ -1,4 +1,6 @@
-"""The columns of a block of events. The last is the sum of the deposits."""
+"""The columns of a block of events. `DEPOSIT` is the sum of the deposits."""
 
 VERTEX, AXIS, ANGLE, ENERGY, DEPOSIT = slice(0, 3), slice(3, 6), 6, 7, 8
 COLUMNS = 9
+# A detailed block goes on with these, which are NaN where the store lacks them.
+FIRST, LEVER, VIEW, FIRST_ERROR, SECOND_ERROR, LEVER_ERROR, DETAILED = range(9, 16)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -92,17 +93,23 @@ class RadonData(Sampled):
 
 @dataclass(frozen=True)
 class Image:
+    """`line` is its energy in keV, if it is one of a dataset's several."""
+
     values: xr.Variable
     grid: Grid
     units: str | None
     attrs: dict[Any, Any]
+    line: float | None = None
 
 
 def view(dataset: xr.Dataset) -> ConeData | BeamData | RadonData | ProfileData | EventData | Image:
-    """Check a dataset against its layout, reading only the coordinates."""
+    """Check a dataset against its layout, reading only the coordinates.
+
+    Of an image with several lines, this is the first.
+    """
     kind = layout.kind_of(dataset)
     if kind == "image":
-        return _image(dataset)
+        return images_of(dataset)[0]
     if kind == "events":
         return EventData.of(dataset)
     if kind == "profile":
@@ -160,10 +167,43 @@ def _image(dataset: xr.Dataset) -> Image:
     return Image(values, grid, layout.units_of(dataset, dims[-1]), attrs)
 
 
+def images_of(dataset: xr.Dataset) -> list[Image]:
+    """One for each line, or the only one."""
+    if (kind := layout.kind_of(dataset)) != "image":
+        view(dataset)
+        raise InputError(f"This is {kind} data, not an image. Reconstruct it first.")
+    if "line" not in dataset["image"].dims:
+        return [_image(dataset)]
+    lines = layout.coordinate(dataset, "line", ("line",)).tolist()
+    return [replace(_image(dataset.isel(line=i)), line=line) for i, line in enumerate(lines)]
+
+
+def at_line(dataset: xr.Dataset, line: float | None) -> xr.Dataset:
+    """The image of that line in keV alone; or for None, all that there is."""
+    if line is None:
+        return dataset
+    images = images_of(dataset)
+    lines = [image.line for image in images if image.line] or images[0].attrs.get("lines", [])
+    near = [i for i, own in enumerate(lines) if abs(line - own) < 1e-3 * own]
+    if not near:
+        held = f"the lines {_listed(lines)} keV" if lines else "no lines"
+        raise InputError(f"`--line` is {line:g}, but the image has {held}.")
+    if images[0].line is None:
+        return dataset
+    chosen = dataset.isel(line=near[0], drop=True).copy()
+    for attrs in (chosen.attrs, chosen["image"].attrs):
+        attrs.update({key: attrs[key][near[0]] for key in ("photons_per_second",) if key in attrs})
+        attrs["lines"] = [lines[near[0]]]
+    return chosen
+
+
 def as_image(dataset: xr.Dataset) -> Image:
-    found = view(dataset)
-    if not isinstance(found, Image):
-        raise InputError(
-            f"This is {layout.kind_of(dataset)} data, not an image. Reconstruct it first."
-        )
-    return found
+    first, *others = images = images_of(dataset)
+    if others:
+        lines = _listed([image.line or 0 for image in images])
+        raise InputError(f"This image has the lines {lines} keV. Choose one with `--line`.")
+    return first
+
+
+def _listed(lines: Sequence[float]) -> str:
+    return ", ".join(f"{line:g}" for line in lines)

@@ -2,66 +2,127 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from conetomo.errors import InputError
-from conetomo.model import layout
-from conetomo.model.column import ANGLE, AXIS, DEPOSIT, ENERGY, VERTEX
+from conetomo.model import column, layout
+from conetomo.model.camera import Camera
+from conetomo.model.selection import Selection
 
 # Events in one stored chunk, and the most in one task.
 EVENT_CHUNK = 2**16
 _POINTS, _NUMBERS = ("event", "component"), ("event",)
 
 
+class Stored(NamedTuple):
+    """A variable's columns in a row of events, and its unit; "" stands for the unit of length."""
+
+    columns: int | slice
+    unit: str | None
+    dtype: str = "f4"
+
+    @property
+    def row(self) -> tuple[int, ...]:
+        return (3,) if isinstance(self.columns, slice) else ()
+
+
+# Every row has these.
+VARIABLES: dict[str, tuple[int | slice, str | None]] = {
+    "vertex_position": (column.VERTEX, ""),
+    "axis_direction": (column.AXIS, None),
+    "angle": (column.ANGLE, "rad"),
+    "energy": (column.ENERGY, "keV"),
+    "deposited_energy": (column.DEPOSIT, "keV"),
+}
+# A row has these only where the model uses them. Errors are standard deviations.
+DETAILS = {
+    "first_deposit": Stored(column.FIRST, "keV"),
+    "lever": Stored(column.LEVER, ""),
+    "view": Stored(column.VIEW, None, "i4"),
+    "first_deposit_error": Stored(column.FIRST_ERROR, "keV"),
+    "second_deposit_error": Stored(column.SECOND_ERROR, "keV"),
+    "lever_error": Stored(column.LEVER_ERROR, ""),
+}
+STORED = {name: Stored(*row) for name, row in VARIABLES.items()} | DETAILS
+
+
+def stored_as(name: str) -> str:
+    return STORED[name].dtype
+
+
 @dataclass(frozen=True)
 class EventData:
-    """The variables in the order of the columns, still unread."""
+    """The variables by name, still unread. Those of `VARIABLES` are all there."""
 
-    variables: tuple[xr.Variable, ...]
+    variables: Mapping[str, xr.Variable]
     radians: float  # in one unit of `angle`
     units: str | None
     attrs: dict[Any, Any]
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> EventData:
-        points = [
-            layout.variable(dataset, n, _POINTS) for n in ("vertex_position", "axis_direction")
-        ]
+        found = {n: layout.variable(dataset, n, _POINTS) for n in list(VARIABLES)[:2]}
         if dataset.sizes["component"] != 3:
             raise InputError("Events are in 3D: 'component' must have length 3.")
-        order = layout.component_order(dataset)
-        if order != [0, 1, 2]:
-            points = [values[:, order] for values in points]
+        found |= {name: layout.variable(dataset, name, _NUMBERS) for name in ("angle", "energy")}
         deposit = "deposited_energy" if "deposited_energy" in dataset.variables else "energy"
-        numbers = [
-            layout.variable(dataset, name, _NUMBERS) for name in ("angle", "energy", deposit)
-        ]
+        found["deposited_energy"] = layout.variable(dataset, deposit, _NUMBERS)
+        # A variable of the user's own may have one of these names, and mean something else.
+        for name, stored in DETAILS.items():
+            dims, values = _POINTS[: 1 + len(stored.row)], dataset.variables.get(name)
+            if values is not None and set(values.dims) == set(dims) and values.dtype.kind in "iuf":
+                found[name] = layout.variable(dataset, name, dims)
+        if (order := layout.component_order(dataset)) != [0, 1, 2]:
+            found = {n: v[:, order] if v.ndim == 2 else v for n, v in found.items()}
         units = layout.units_of(dataset, "vertex_position")
-        return cls((*points, *numbers), layout.angle_unit(dataset), units, dict(dataset.attrs))
+        return cls(found, layout.angle_unit(dataset), units, dict(dataset.attrs))
 
     @property
     def count(self) -> int:
-        return self.variables[0].shape[0]
+        return self.variables["angle"].shape[0]
+
+    @property
+    def selection(self) -> Selection:
+        return Selection.stored(self.attrs)
 
 
-# Each variable's columns in a row of events, and its unit; "" stands for the unit of length.
-VARIABLES: dict[str, tuple[int | slice, str | None]] = {
-    "vertex_position": (VERTEX, ""),
-    "axis_direction": (AXIS, None),
-    "angle": (ANGLE, "rad"),
-    "energy": (ENERGY, "keV"),
-    "deposited_energy": (DEPOSIT, "keV"),
-}
+CAMERA_KEY = "conetomo_camera"
 
 
-def events_dataset(arrays: Sequence[Any], units: str, attrs: dict[str, Any]) -> xr.Dataset:
-    """From an array, of Dask or NumPy, for each of the variables."""
-    variables = {
-        name: (_POINTS[: values.ndim], values, layout.units_attribute(units if own == "" else own))
-        for (name, (_, own)), values in zip(VARIABLES.items(), arrays, strict=True)
-    }
+def camera_attribute(camera: Camera | None) -> dict[str, str]:
+    return {CAMERA_KEY: camera.model_dump_json(exclude_none=True)} if camera else {}
+
+
+def camera_facts(camera: Camera | None) -> dict[str, str]:
+    """For a summary."""
+    if camera is None:
+        return {}
+    roles = (("scatterer", camera.scatterer), ("absorber", camera.absorber))
+    parts = [
+        f"{len(boxes)} {role}{'s' if len(boxes) > 1 else ''}"
+        + (
+            f" of {', '.join(sorted({str(box.material) for box in boxes}))}"
+            if camera.is_physical
+            else ""
+        )
+        for role, boxes in roles
+    ]
+    seconds = camera.poses().seconds
+    views = [f"{len(seconds)} views in {seconds.sum():g} s"] if len(seconds) > 1 else []
+    return {"camera": "; ".join(parts + views)}
+
+
+def events_dataset(
+    arrays: Sequence[Any] | Mapping[str, Any], units: str, attrs: dict[str, Any]
+) -> xr.Dataset:
+    """From arrays of Dask or NumPy: by name, or one for each of `VARIABLES`."""
+    named = arrays if isinstance(arrays, Mapping) else dict(zip(VARIABLES, arrays, strict=True))
+    variables = {}
+    for name, values in named.items():
+        unit = units if STORED[name].unit == "" else STORED[name].unit
+        variables[name] = (_POINTS[: values.ndim], values, layout.units_attribute(unit))
     return xr.Dataset(variables, attrs=attrs)

@@ -21,6 +21,11 @@ class Ellipsoid:
     def is_ball(self) -> bool:
         return min(self.radii) == max(self.radii)
 
+    @property
+    def mass(self) -> float:
+        """In three dimensions."""
+        return self.density * 4 / 3 * np.pi * float(np.prod(self.radii))
+
     def to_unit_ball(self) -> Array:
         """The matrix Q for which the body is |Q (x − center)| ≤ 1."""
         n = len(self.center)
@@ -40,6 +45,11 @@ class Gaussian:
     center: tuple[float, ...]
     width: float
     density: float = 1.0
+
+    @property
+    def mass(self) -> float:
+        """In three dimensions."""
+        return self.density * (2 * np.pi) ** 1.5 * self.width**3
 
 
 Body = Ellipsoid | Gaussian

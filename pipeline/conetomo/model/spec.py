@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import Annotated, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, WrapValidator, model_validator
 
+from conetomo.errors import InputError
 from conetomo.model import points
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Camera
+from conetomo.model.camera import Camera, Density, MaterialName, Vector
 from conetomo.model.grid import MOST_VALUES
+from conetomo.model.materials import dense
 from conetomo.model.phantom import Body, Ellipsoid, Gaussian, shepp_logan
+from conetomo.model.selection import Selection
 from conetomo.model.tables import Count, Length, Mesh, Point, PointList, Seed, Table, stack
+from conetomo.model.units import differ
 from conetomo.model.vertices import Vertices
 
 Degrees = Annotated[float, Field(ge=0, le=180)]
@@ -88,17 +93,64 @@ class PoissonNoise(Table):
     seed: Seed = 0
 
 
-class Events(Table):
-    """How many events to draw, from a line of that energy in keV."""
+def _either(form: str) -> Callable[[Any, Any], Any]:
+    """One complaint, in place of one for each form that a value could have had."""
 
-    count: Annotated[int, Field(gt=0, le=10**10, strict=True)]
-    energy: Annotated[float, Field(gt=0)]
+    def validate(given: Any, handler: Any) -> Any:
+        try:
+            return handler(given)
+        except ValidationError:
+            raise ValueError(f"give {form}, not {given!r:.60}") from None
+
+    return validate
+
+
+_numbers = _either("a positive number, or a list of them")
+_window = _either('[LO, HI] in keV, or a share such as "5%"')
+
+
+class Events(Table):
+    """A thin camera takes the `count` of events, from a line of that energy in keV.
+
+    A physical one takes the `photons` a second of each line, and the selections of `import`.
+    """
+
+    count: Annotated[int, Field(gt=0, le=10**10, strict=True)] | None = None
+    photons: Annotated[Length | tuple[Length, ...] | None, WrapValidator(_numbers)] = None
+    energy: Annotated[Length | tuple[Length, ...], WrapValidator(_numbers)]
     seed: Seed = 0
+    window: Annotated[tuple[float, float] | str | None, WrapValidator(_window)] = None
+    angles: tuple[Degrees, Degrees] | None = None
+    lever: tuple[float, float] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._one_of("count", "photons")
+        if np.size(self.photons or 0) not in (1, np.size(self.energy)):
+            raise ValueError("'photons' needs one number, or one for each 'energy'")
+        try:
+            selection = self.selection()
+        except InputError as error:
+            raise ValueError(str(error).replace("`", "'")) from None
+        if self.count and selection != Selection(selection.lines[:1]):
+            raise ValueError("several lines, and selections, need 'photons' in place of 'count'")
+        return self
+
+    def selection(self) -> Selection:
+        return Selection.of(self.model_dump())
+
+    def rates(self) -> dict[float, float]:
+        """The photons a second by line, from the lowest on."""
+        pairs = np.broadcast_arrays(np.ravel(self.energy), np.ravel(self.photons or 0.0))
+        return dict(sorted(zip(*(values.tolist() for values in pairs), strict=True)))
 
 
 class Shape(Table):
+    """With an `energy`, it emits only that line."""
+
     center: Point | None = None
     density: float = 1.0
+    energy: Length | None = None
 
     def _center(self, ndim: int) -> tuple[float, ...]:
         return self.center or (0.0,) * ndim
@@ -143,6 +195,28 @@ class SheppLoganShape(Shape):
         return [*shepp_logan(self._center(ndim), self.radius, self.density, self.modified)]
 
 
+class Medium(Table):
+    """Matter that attenuates: a ball, or an ellipsoid. A later one displaces the earlier ones."""
+
+    shape: Literal["ball", "ellipsoid"]
+    center: Vector = (0.0, 0.0, 0.0)
+    radius: Length | None = None
+    radii: tuple[Length, Length, Length] | None = None
+    rotation: Vector = (0.0, 0.0, 0.0)
+    material: MaterialName
+    density: Density | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._one_of("radius", "radii")
+        dense(self.material, self.density)
+        return self
+
+    def body(self) -> Ellipsoid:
+        return Ellipsoid(self.center, self.radii or (self.radius or 0,) * 3, 1.0, self.rotation)
+
+
+Media = Annotated[tuple[Medium, ...], Field(min_length=1)]
 # One table of vertices, or a list of them.
 Pieces = Annotated[
     tuple[Vertices, ...],
@@ -174,6 +248,7 @@ class Spec(Table):
     noise: Noise | None = None
     events: Events | None = None
     camera: Camera | None = None
+    medium: Media | None = None
     phantom: Annotated[tuple[AnyShape, ...], Field(min_length=1)]
 
     @model_validator(mode="after")
@@ -194,6 +269,7 @@ class Spec(Table):
             )
         if self.events and self.noise:
             raise ValueError("events take no 'noise'; give the camera its resolutions")
+        self._check_physics()
         if self.transform == "cone" and not float(self.k or 0).is_integer():
             raise ValueError(f"'k' is {self.k}, but for cone data it must be a whole number")
         if self.ndim > 3 and any(s.shape not in ("ball", "gaussian") for s in self.phantom):
@@ -203,6 +279,20 @@ class Spec(Table):
                 table.array(self.ndim)
         self.bodies()
         return self
+
+    def _check_physics(self) -> None:
+        is_physical = bool(self.camera and self.camera.is_physical)
+        if self.events and is_physical and self.events.count:
+            raise ValueError("a physical camera takes 'events.photons' in place of 'events.count'")
+        if not is_physical and (self.medium or (self.events and self.events.photons)):
+            key = "medium" if self.medium else "events.photons"
+            raise ValueError(f"'{key}' needs a physical camera, whose boxes name their 'material'")
+        if is_physical and differ(self.units, "mm"):
+            raise ValueError(f"a physical camera is in mm, but 'units' is '{self.units}'")
+        lines = self.events.rates() if self.events else {}
+        for i, shape in enumerate(self.phantom, 1):
+            if shape.energy is not None and shape.energy not in lines:
+                raise ValueError(f"'phantom[{i}].energy' is not a line of 'events.energy'")
 
     @property
     def ndim(self) -> int:
@@ -228,6 +318,8 @@ class Spec(Table):
     def vertex_array(self) -> Array:
         return np.concatenate(self._pieces())
 
-    def bodies(self) -> tuple[Body, ...]:
+    def bodies(self, line: float | None = None) -> tuple[Body, ...]:
+        """All, or those that emit that line."""
         ndim = self.ndim
-        return tuple(body for shape in self.phantom for body in shape.bodies(ndim))
+        shapes = [shape for shape in self.phantom if line is None or shape.energy in (None, line)]
+        return tuple(body for shape in shapes for body in shape.bodies(ndim))

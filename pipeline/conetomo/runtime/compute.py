@@ -131,10 +131,14 @@ def timed(stage: str) -> Iterator[None]:
         seconds[stage] = seconds.get(stage, 0) + time.monotonic() - start
 
 
-def counting(stage: str, start: int, stop: int, progress: bool) -> Iterator[int]:
-    """A range, with a bar."""
+def counting(
+    stage: str, start: int, stop: int, progress: bool, until: Callable[[], bool] = bool
+) -> Iterator[int]:
+    """A range, with a bar. It ends early once `until` holds."""
     with Bars(progress) as bars, timed(stage):
         for done in range(start, stop):
+            if until():
+                break
             bars.show({stage: stop}, {stage: done})
             yield done
         bars.finish()

@@ -11,6 +11,7 @@ from conetomo.graph.blocks import lazy, small
 from conetomo.io.specs import SpecSource, read_spec
 from conetomo.model.data import Image
 from conetomo.model.phantom import Body
+from conetomo.model.spec import Events
 from conetomo.model.units import differ
 from conetomo.runtime.compute import compute
 from conetomo.simulation import graphs
@@ -43,11 +44,24 @@ def errors(found: Image, spec: SpecSource, progress: bool) -> dict[str, float]:
         raise InputError(
             "The phantom is zero all over the image's grid. Check the bounds and units."
         )
-    return {
+    facts = {
         "relative_l2_error": float(np.sqrt(wrong / norm)),
         "rms_error": float(np.sqrt(wrong / count)),
         "max_error": float(worst),
     }
+    events, line = read_spec(spec).events, _line_of(found)
+    if "value_units" in found.attrs and events and events.photons and line:
+        total = float(compute(lazy(found.values).sum(dtype=float))[0])
+        facts["photons_over_truth"] = total / events.rates()[_nearest(events, line)]
+    return facts
+
+
+def _line_of(image: Image) -> float | None:
+    return image.line or next(iter(image.attrs.get("lines", ())), None)
+
+
+def _nearest(events: Events, line: float) -> float:
+    return min(events.rates(), key=lambda own: abs(own - line))
 
 
 def phantom_for(image: Image, source: SpecSource) -> tuple[Body, ...]:
@@ -57,7 +71,8 @@ def phantom_for(image: Image, source: SpecSource) -> tuple[Body, ...]:
         raise InputError(f"The image is {image.grid.ndim}D, but the spec is {spec.ndim}D.")
     if differ(spec.units, image.units):
         raise InputError(f"The image is in {image.units}, but the spec is in {spec.units}.")
-    bodies = spec.bodies()
+    line = _line_of(image)
+    bodies = spec.bodies(_nearest(spec.events, line) if spec.events and line else None)
     if image.attrs.get("input_kind") != "events":
         return bodies
     # An image from events has a scale of its own, so only its shape can be compared.

@@ -35,6 +35,8 @@ from conetomo.simulation.kernels import transforms
 from conetomo.simulation.kernels.events import density_ceiling, draw_events
 from conetomo.simulation.kernels.noise import add_noise, noise_scale, tile_size
 from conetomo.simulation.kernels.voxels import voxel_means
+from conetomo.simulation.transport import transported
+from conetomo.store.run import Run
 
 # The RMS that sets the noise is measured on about this many samples at most.
 _SURVEYED = 2**25
@@ -60,7 +62,7 @@ class _Transform:
         return transforms.cone(self.bodies, int(self.k), vertices, axes, self.samples)
 
 
-def simulate(spec: Spec, chunks: Mapping[str, int] | None) -> xr.Dataset:
+def simulate(spec: Spec, chunks: Mapping[str, int] | None, run: Run | None = None) -> xr.Dataset:
     """The dataset that a spec describes. Without chunks it has only the geometry, and no graph."""
     dims = layout.DIMS.get(spec.transform, ("event",))
     for dim, size in (chunks or {}).items():
@@ -69,6 +71,8 @@ def simulate(spec: Spec, chunks: Mapping[str, int] | None) -> xr.Dataset:
                 f"chunks takes positive sizes for {', '.join(dims)}; got {dim}={size}."
             )
     attrs: dict[str, object] = {"spec": spec.model_dump_json(exclude_none=True)}
+    if spec.camera and spec.camera.is_physical:
+        return transported(spec, attrs, run).chunk(chunks or {})
     if spec.events and spec.camera:
         if spec.camera.angular_resolution is not None:
             attrs["angular_resolution"] = spec.camera.angular_resolution
@@ -118,7 +122,8 @@ def _events(bodies: Sequence[Body], camera: Camera, events: Events) -> da.Array:
 
 
 def _draw(numbers: Array, bodies: Sequence[Body], camera: Camera, events: Events) -> Array:
-    return draw_events(bodies, camera, events.energy, len(numbers), (events.seed, int(numbers[0])))
+    (energy,) = events.rates()
+    return draw_events(bodies, camera, energy, len(numbers), (events.seed, int(numbers[0])))
 
 
 def _values(

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from conetomo.errors import InputError
 from conetomo.graph.blocks import lazy
@@ -17,7 +18,7 @@ from conetomo.model.grid import Grid
 from conetomo.runtime.compute import compute
 from conetomo.store.outputs import check_file, replacing
 from conetomo.store.paths import PathLike
-from conetomo.viz.sections import PLANES, SCALES, draw_sections
+from conetomo.viz.sections import PLANES, SCALES, draw_sections, size_of
 
 # Gives the values on any part of a grid.
 Field = Callable[[Grid], Array]
@@ -65,8 +66,29 @@ def _flat(cut: Array, grid: Grid, plane: str) -> Array:
     return cut.reshape([grid.size[grid.names.index(name)] for name in plane[::-1]])
 
 
-def draw_image(
-    found: Image, at: Sequence[float] | None, phantom: Field | None, scale: str | None
+def draw_images(
+    images: Sequence[Image],
+    at: Sequence[float] | None,
+    phantoms: Sequence[Field | None],
+    scale: str | None,
+) -> Figure:
+    """One below the other."""
+    if len(images) == 1:
+        return _draw_image(images[0], at, phantoms[0], scale, None)
+    grid = images[0].grid
+    figure = Figure(figsize=size_of(grid.size[2:] in ((), (1,)), len(images)), layout="constrained")
+    parts: Any = figure.subfigures(len(images))
+    for image, phantom, part in zip(images, phantoms, np.ravel(parts), strict=True):
+        _draw_image(image, at, phantom, scale, part)
+    return figure
+
+
+def _draw_image(
+    found: Image,
+    at: Sequence[float] | None,
+    phantom: Field | None,
+    scale: str | None,
+    part: SubFigure | None,
 ) -> Figure:
     scale = scale or ("sqrt" if found.attrs.get("input_kind") == "events" else "linear")
     if scale not in SCALES:
@@ -80,9 +102,11 @@ def draw_image(
     )
     sections = {plane: _flat(cut, grid, plane) for plane, cut in zip(planes, cuts, strict=True)}
     truth = {n: phantom(grid.part(_through(grid, index, n))).ravel() for n in grid.names if phantom}
-    return draw_sections(
-        grid, index, sections, truth, found.units, _title(found.attrs, grid), scale
+    title = (f"{found.line:g} keV, " if found.line else "") + _title(found.attrs, grid)
+    quantity = (
+        "photons/s in a voxel" if found.attrs.get("value_units") == "photons/s" else "density"
     )
+    return draw_sections(grid, index, sections, truth, found.units, title, scale, quantity, part)
 
 
 def _nearest(point: Sequence[float], grid: Grid) -> list[int]:

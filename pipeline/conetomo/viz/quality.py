@@ -11,7 +11,7 @@ _NOISY = 0.01
 
 
 def quality(attrs: Mapping[str, Any], units: str | None, ndim: int) -> dict[str, str]:
-    """`noise`, `resolution` and `suggestion`, as far as an image's attributes show them."""
+    """`noise`, `resolution`, `suggestion` and the like, from an image's attributes."""
     parts, method = [], METHODS.get(str(attrs.get("method")))
     if "image_noise" in attrs:
         share = f" ({attrs['relative_noise']:.1%} of its RMS)" if "relative_noise" in attrs else ""
@@ -26,6 +26,16 @@ def quality(attrs: Mapping[str, Any], units: str | None, ndim: int) -> dict[str,
         facts["resolution"] = f"{width} FWHM"
         if method and method.sharpness:
             facts["resolution"] += f", {method.sharpness}"
+    if "log_likelihood" in attrs and len(attrs["log_likelihood"]):
+        facts["last_log_likelihood"] = f"{attrs['log_likelihood'][-1]:.1f}"
+    if "background_share" in attrs:
+        facts["background"] = f"{attrs['background_share']:.2%} of the events"
+    if "chosen_weight" in attrs:
+        facts["weight"] = f"{attrs['chosen_weight']:.3g}, of the prior {attrs.get('prior')}"
+        ending = "converged" if attrs.get("converged") else "not converged; raise --iterations"
+        facts["fit"] = f"{attrs.get('passes')} passes in all, {ending}"
+    if method and method.name == "mlem":
+        facts["suggestion"] = "--method map converges, holds the noise down, and stops by itself"
     if method and method.most_blur and ndim <= 3 and attrs.get("input_kind") != "profile":
         facts["suggestion"] = _suggestion(attrs, method.most_blur)
     return {name: fact for name, fact in facts.items() if fact}

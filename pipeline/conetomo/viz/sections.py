@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize, PowerNorm
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from conetomo.errors import plain
 from conetomo.model.arrays import Array
@@ -13,6 +13,10 @@ from conetomo.model.grid import Grid
 # Each section, by the dimension across the page and the one up it.
 PLANES = {2: ("xy",), 3: ("xy", "xz", "yz")}
 SCALES = ("linear", "sqrt", "log")
+
+
+def size_of(is_flat: bool, count: int = 1) -> tuple[float, float]:
+    return 13, count * (4.2 if is_flat else 7.4)
 
 
 def draw_sections(
@@ -24,10 +28,11 @@ def draw_sections(
     title: str,
     scale: str,
     quantity: str = "density",
+    part: SubFigure | None = None,
 ) -> Figure:
     """Draw sections through the voxel at `index` (x, y, z), and the lines through it.
 
-    `truth` holds the phantom's lines, by dimension, or nothing.
+    `truth` holds the phantom's lines, by dimension, or nothing. `part` is a place in a figure.
     """
     names, units, title = grid.names, units and plain(units), plain(title)
     centers = dict(zip(names, grid.centers(), strict=True))
@@ -41,7 +46,7 @@ def draw_sections(
         return ", ".join(fixed)
 
     flat = len(sections) == 1
-    figure = Figure(figsize=(13, 4.2) if flat else (13, 7.4), layout="constrained")
+    figure = part or Figure(figsize=size_of(flat), layout="constrained")
     panels = figure.subplots(
         *((1, 3) if flat else (2, 3)), height_ratios=None if flat else (3, 2)
     ).ravel()
@@ -83,4 +88,4 @@ def draw_sections(
     if truth:
         rest[0].legend()
     figure.suptitle(title, parse_math=False)
-    return figure
+    return figure.figure

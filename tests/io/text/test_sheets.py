@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 import conetomo
 from conetomo import DataWarning, InputError
 from conetomo.io.events.columns import Naming
-from conetomo.io.events.convert import convert, recognise
-from conetomo.io.events.hits import Selection
+from conetomo.io.events.convert import Reading, convert, recognise
 from conetomo.io.specs import read_launch, read_spec
 from conetomo.io.text.sheets import read_sheet
 from conetomo.io.text.tables import name_and_unit
@@ -147,9 +146,7 @@ def test_the_limits_of_a_spec(file, old, new, message):
 
 
 def read_events(path):
-    naming = Naming()
-    selection = Selection(None, None, None)
-    convert(path, recognise(path, naming), naming, selection, False, path.with_name("out"))
+    convert(path, Reading(recognise(path, Naming())), path.with_name("out"))
 
 
 PIECES = [

@@ -12,7 +12,8 @@ import numpy as np
 from conetomo.errors import InputError, suggestion
 from conetomo.io.arrays.containers import Entry, array_format, open_container
 from conetomo.io.events.binary import reading
-from conetomo.io.events.columns import Naming, scaled
+from conetomo.io.events.columns import Naming
+from conetomo.io.events.hits import Batch
 from conetomo.io.text.lines import TextFile
 from conetomo.io.text.tables import BATCH
 from conetomo.model.arrays import Array
@@ -44,15 +45,15 @@ def holds_events(path: Path, naming: Naming) -> bool:
     return any(naming.merit(table.names) >= 4 for table in _tables(entries))
 
 
-def read(file: TextFile, naming: Naming) -> Iterator[Array]:
+def read(file: TextFile, naming: Naming) -> Iterator[Batch]:
     with tempfile.TemporaryDirectory(dir=file.scratch) as work:
         entries = open_container(file.path, lambda: Path(work)).entries
         table = _chosen(list(_tables(entries)), naming, file.path)
-        places, scales = naming.locate(table.names, file.path)
+        located = naming.locate(table.names, file.path)
         with reading(file.path, "a table"):
-            count, columns = table.open(places)
+            count, columns = table.open(located.places)
             for start in range(0, count, 8 * BATCH):
-                yield scaled(columns(slice(start, min(start + 8 * BATCH, count))), scales)
+                yield located.batch(columns(slice(start, min(start + 8 * BATCH, count))))
 
 
 def _chosen(tables: list[_Table], naming: Naming, path: Path) -> _Table:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conetomo.errors import InputError, suggestion
-from conetomo.io.events.hits import HIT_COLUMNS
+from conetomo.io.events.hits import HIT_COLUMNS, Batch
 from conetomo.io.text.tables import name_and_unit
 from conetomo.model.arrays import Array
 from conetomo.model.units import KEV, MILLIMETRES, energy_symbol, length_symbol, plain_name
@@ -22,13 +22,25 @@ _CONVENTIONS: dict[tuple[str, ...], str | None] = {
     ): "MeV",  # GATE 9
 }
 _SKIPPED = ("_", "")
+_EXTRAS = ("view",)
 
 
 class Located(NamedTuple):
-    """The places of the hits' columns, and the factors to mm and keV. e2 may be absent."""
+    """The places of the hits' columns, of which e2 may be absent, and then those of the extras.
+
+    `scales` has the factors to mm and keV, and `extras` the factor to each one's stored unit.
+    """
 
     places: list[int]
     scales: Array
+    extras: Mapping[str, float]
+
+    def batch(self, columns: Sequence[Any] | Array) -> Batch:
+        """From the columns at those places."""
+        own = len(self.places) - len(self.extras)
+        pairs = zip(self.extras.items(), columns[own:], strict=True)
+        extras = {name: np.multiply(values, scale, dtype=float) for (name, scale), values in pairs}
+        return Batch(scaled(columns[:own], self.scales), extras)
 
 
 @dataclass(frozen=True)
@@ -37,7 +49,7 @@ class Naming:
 
     `columns` gives some of the hits' columns a name, or a position that counts from 1. `width` is
     how many columns the user named, if that was all of them in order. `variable` is the tree or
-    the array that holds them.
+    the array that holds them. `has_camera` is whether they are in a camera's own frame.
     """
 
     columns: Mapping[str, str | int] = field(default_factory=dict)
@@ -47,6 +59,7 @@ class Naming:
     usual_units: tuple[str, str] = ("mm", "keV")  # the format's
     width: int | None = None
     variable: str | None = None
+    has_camera: bool = False
     taken: list[float] = field(default_factory=lambda: [1.0])  # the last factor given for e1
 
     @classmethod
@@ -66,14 +79,23 @@ class Naming:
                 raise InputError(f"`--columns` names '{name}' twice.")
             given, width = {n: i for i, n in enumerate(names, 1) if n not in _SKIPPED}, len(names)
         units = options.get("length_unit"), options.get("energy_unit")
-        return cls(given, *units, needs_e2, width=width or None, variable=options.get("variable"))
+        return cls(
+            given,
+            *units,
+            needs_e2,
+            width=width or None,
+            variable=options.get("variable"),
+            has_camera="camera" in options,
+        )
 
     def __post_init__(self) -> None:
-        for name in set(self.columns) - set(HIT_COLUMNS):
+        known = (*HIT_COLUMNS, *_EXTRAS)
+        for name in set(self.columns) - set(known):
             raise InputError(
-                f"`--columns` maps {', '.join(HIT_COLUMNS)}, not '{name}'."
-                f"{suggestion(name, HIT_COLUMNS)}"
+                f"`--columns` maps {', '.join(known)}, not '{name}'.{suggestion(name, known)}"
             )
+        if "view" in self.columns and not self.has_camera:
+            raise InputError("A column 'view' needs `--camera`, which says where each view is.")
         self.scales()
 
     @property
@@ -147,7 +169,27 @@ class Naming:
         for d in (d for d in (3, 7) if d < len(places)):
             if places[d] in _places(names, [usual[d]])[0]:
                 units[d] = units[d] or _CONVENTIONS[usual]
-        return Located(places, self.scales(units))
+        extras = self._extras(names, places, path)
+        return Located([*places, *extras.values()], self.scales(units), dict.fromkeys(extras, 1.0))
+
+    def _extras(self, names: Sequence[str], taken: Sequence[int], path: object) -> dict[str, int]:
+        """The places of those that the table has."""
+        places = dict[str, int]()
+        for name in _EXTRAS if self.has_camera else ():
+            wanted = self.columns.get(name, "" if self.width else name)
+            found = _places(names, [wanted])[0] if wanted else []
+            if not found and str(wanted).isdecimal():
+                found = [_position(int(wanted), len(names), path)]
+            if not found and name in self.columns:
+                raise self._absent(name, str(wanted), names, (), path)
+            if len(found) > 1 or set(found) & set(taken):
+                raise InputError(
+                    f"'{path}' has no one column that is only {name}. Name it with "
+                    f"`--columns {name}=NAME`."
+                )
+            if found:
+                places[name] = found[0]
+        return places
 
     def _absent(
         self, hit: str, wanted: str, names: Sequence[str], usual: Sequence[str], path: object

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from conetomo.errors import InputError
-from conetomo.io.events.columns import Naming, scaled
+from conetomo.io.events.columns import Naming
+from conetomo.io.events.hits import Batch
 from conetomo.io.text import tables
 from conetomo.io.text.lines import TextFile
 from conetomo.io.text.ranges import LEAST, Range, columns_of, ranges
 from conetomo.io.text.sheets import outline
-from conetomo.model.arrays import Array
 from conetomo.registry import EVENT_FORMATS
 
 
@@ -40,15 +40,14 @@ def pieces(file: TextFile, naming: Naming) -> list[tuple[Range, list[str]]]:
 
 def read(
     file: TextFile, naming: Naming, piece: tuple[Range, list[str]] | None = None
-) -> Iterator[Array]:
+) -> Iterator[Batch]:
     if piece is not None:
-        scales = naming.locate(piece[1], file.path).scales
-        yield from (scaled(columns, scales) for columns in columns_of(file, piece[0]))
+        yield from map(naming.locate(piece[1], file.path).batch, columns_of(file, piece[0]))
         return
     table = _table(file, naming)
-    places, scales = naming.locate(table.names, file.path)
-    for batch in tables.numbers(file, tables.Parser(table.model, places), table.first):
-        yield scaled(batch.T, scales)
+    located = naming.locate(table.names, file.path)
+    for batch in tables.numbers(file, tables.Parser(table.model, located.places), table.first):
+        yield located.batch(batch.T)
 
 
 def _table(file: TextFile, naming: Naming) -> _Table:

@@ -1,5 +1,7 @@
 """Whether the deposits of a file can be those of the source's line, in the unit that was taken."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from conetomo.errors import InputError
@@ -13,26 +15,29 @@ _NEAR = 0.15
 _HIGHEST = 5e4
 
 
-def doubt(first: Array, total: Array, line: float | None, unit: float, path: object) -> str:
+def doubt(first: Array, total: Array, lines: Sequence[float], unit: float, path: object) -> str:
     """A warning, or nothing, from a sample of the first deposits and of the sums.
 
     `unit` is the keV that each of the file's numbers was taken for.
     """
     first, total = first[first > 0], total[total > 0]
-    if line is None:
+    if not lines:
         if not len(total) or np.median(total) < _HIGHEST:
             return ""
         return f"{_sums(total, path)}, too much for Compton events.{_unit(unit / 1000)}"
+    line = lines[-1]
     if not len(total):
         return _doubt_of_first(first, line, unit, path)
     peak, share = _peak(total)
-    near, above = np.mean(np.abs(total / line - 1) < _NEAR), total[total > (1 + _NEAR) * line]
+    near = np.mean(np.abs(total[:, None] / lines - 1).min(axis=1) < _NEAR)
+    above = total[total > (1 + _NEAR) * line]
     if len(above) > 0.2 * len(total) and near >= 0.02:
         return (
             f"In '{path}', {len(above) / len(total):.0%} of the events deposit more than the line "
             f"of {line:g} keV, most often {_peak(above)[0]:.4g} keV. Correct `--energy`, or keep "
             "one line's events with `--window`."
         )
+    line = min(lines, key=lambda line: abs(np.log(peak / line)))
     if near >= 0.02 and (share < 0.5 or abs(peak / line - 1) < 0.04):
         return ""
     return f"{_sums(total, path)}, but the line is {line:g} keV. {_remedy(peak, line, unit)}"

@@ -9,10 +9,10 @@ import numpy as np
 
 from conetomo.errors import InputError, extra, suggestion
 from conetomo.io.events.binary import reading, starts_with
-from conetomo.io.events.columns import Naming, scaled
+from conetomo.io.events.columns import Naming
+from conetomo.io.events.hits import Batch
 from conetomo.io.text.lines import TextFile
 from conetomo.io.text.tables import BATCH
-from conetomo.model.arrays import Array
 
 _TABLES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 
@@ -21,18 +21,18 @@ def recognises(file: TextFile, naming: Naming) -> bool:
     return starts_with(file.path, b"root\0")
 
 
-def read(source: TextFile, naming: Naming) -> Iterator[Array]:
+def read(source: TextFile, naming: Naming) -> Iterator[Batch]:
     path, uproot = source.path, extra("uproot", "events")
     with reading(path, "ROOT"), path.open("rb") as raw, uproot.open(raw, array_cache=None) as file:
         name = _chosen(file, naming, path)
         tree, names = file[name], list(file[name].keys())
         if name == "Cones":  # GATE's, whichever of its branches are asked for
             naming = replace(naming, usual_units=("mm", "MeV"))
-        places, scales = naming.locate(names, path)
+        located = naming.locate(names, path)
         for start in range(0, tree.num_entries, 8 * BATCH):
             span = {"entry_start": start, "entry_stop": min(start + 8 * BATCH, tree.num_entries)}
-            columns = [np.asarray(tree[names[place]].array(**span)) for place in places]
-            yield scaled([values.reshape(len(values)) for values in columns], scales)
+            columns = [np.asarray(tree[names[place]].array(**span)) for place in located.places]
+            yield located.batch([values.reshape(len(values)) for values in columns])
 
 
 def _chosen(file: Any, naming: Naming, path: Path) -> str:

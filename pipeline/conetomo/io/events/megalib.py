@@ -1,6 +1,7 @@
 """MEGAlib's `.tra` files. docs/event-files.md says what each keyword does here."""
 
 import itertools
+import operator
 import os
 import re
 from collections.abc import Iterator
@@ -11,13 +12,16 @@ import numpy as np
 
 from conetomo.errors import InputError
 from conetomo.io.events.columns import Naming, scaled
-from conetomo.io.events.hits import FLAGGED, NOT_COMPTON
+from conetomo.io.events.hits import FLAGGED, NOT_COMPTON, Batch
 from conetomo.io.text import tables
 from conetomo.io.text.lines import TextFile
 from conetomo.model.arrays import Array
 
 _USED = ("ET", "CE", "CD", "RX", "RZ")
 _MOST_LINES = 10**6  # between two events
+# After its hits, an event's row has these errors, and whether the camera was turned.
+_ERROR_NAMES = ("first_deposit_error", "second_deposit_error", "lever_error")
+_ERRORS, _TURNED = slice(8, 11), 11
 
 
 @dataclass
@@ -45,10 +49,18 @@ def recognises(file: TextFile, naming: Naming) -> bool:
     )
 
 
-def read(file: TextFile, naming: Naming) -> Iterator[Array]:
+def read(file: TextFile, naming: Naming) -> Iterator[Batch]:
     hits, scales = _all_hits(file), naming.scales()
     while batch := list(itertools.islice(hits, tables.BATCH)):
-        yield scaled(np.array(batch).T, scales)
+        rows = np.array(batch).T
+        if naming.has_camera and rows[_TURNED].any():
+            raise InputError(
+                f"'{file.path}' turns the camera with RX or RZ, but `--camera` takes hits in its "
+                "own frame. Give each position as a view, with a file that has no such lines."
+            )
+        errors = np.abs(rows[_ERRORS]) * scales[[3, 7, 0], None]
+        errors[:, ~errors.any(axis=0)] = np.nan  # zeros stand for errors that were never set
+        yield Batch(scaled(rows[:8], scales), dict(zip(_ERROR_NAMES, errors, strict=True)))
 
 
 def _all_hits(top: TextFile) -> Iterator[list[float]]:
@@ -172,9 +184,20 @@ def _hits(event: _Event) -> list[float]:
     # CD has 18 numbers. Twelve will do, unless they are the end of the file.
     places = _numbers(event, "CD", 18 if event.ends_the_file and event.last[1] == "CD" else 12)
     first, second = places[:3], places[6:9]
+    errors, is_turned = [energies[3], energies[1], _across(places)], False
     if "RX" in event.lines or "RZ" in event.lines:
-        first, second = (np.array([first, second]) @ _camera_axes(event)).tolist()
-    return [*first, energies[2], *second, energies[0]]
+        axes = _camera_axes(event)
+        first, second = (np.array([first, second]) @ axes).tolist()
+        is_turned = np.trace(axes) < 3 - 1e-6
+    return [*first, energies[2], *second, energies[0], *errors, is_turned]
+
+
+def _across(places: list[float]) -> float:
+    """The error of the step from one hit to the other, along one direction across it."""
+    steps = [(places[d] - places[6 + d]) * (places[d] - places[6 + d]) for d in range(3)]
+    variances = [places[3 + d] * places[3 + d] + places[9 + d] * places[9 + d] for d in range(3)]
+    along = sum(map(operator.mul, steps, variances)) / (sum(steps) or 1)
+    return abs((sum(variances) - along) / 2) ** 0.5
 
 
 def _camera_axes(event: _Event) -> Array:

@@ -7,10 +7,10 @@ from typing import Any
 
 from conetomo.errors import extra
 from conetomo.io.events.binary import reading, starts_with
-from conetomo.io.events.columns import Naming, scaled
+from conetomo.io.events.columns import Naming
+from conetomo.io.events.hits import Batch
 from conetomo.io.text.lines import TextFile
 from conetomo.io.text.tables import BATCH
-from conetomo.model.arrays import Array
 
 # The least rows in a piece.
 _PIECE = 2**19
@@ -33,14 +33,14 @@ def pieces(source: TextFile, naming: Naming) -> list[list[int]]:
     return found
 
 
-def read(source: TextFile, naming: Naming, groups: list[int] | None = None) -> Iterator[Array]:
+def read(source: TextFile, naming: Naming, groups: list[int] | None = None) -> Iterator[Batch]:
     with _opened(source.path) as file:
         names = file.schema_arrow.names
-        places, scales = naming.locate(names, source.path)
-        wanted = [names[place] for place in places]
+        located = naming.locate(names, source.path)
+        wanted = [names[place] for place in located.places]
         for batch in file.iter_batches(BATCH, groups, wanted, use_threads=False):
             columns = [batch[name].cast("float64", safe=False) for name in wanted]
-            yield scaled([c.to_numpy(zero_copy_only=False) for c in columns], scales)
+            yield located.batch([c.to_numpy(zero_copy_only=False) for c in columns])
 
 
 @contextmanager

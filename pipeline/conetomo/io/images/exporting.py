@@ -1,8 +1,8 @@
 """Images in the formats of viewers."""
 
 import itertools
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from conetomo.graph.figures import with_figures
 from conetomo.io.dataset import as_dataset
 from conetomo.io.images.writing import Blocks, Volume
 from conetomo.model import layout
-from conetomo.model.data import Image, as_image
+from conetomo.model.data import Image, as_image, images_of
 from conetomo.model.sizes import size_text
 from conetomo.model.units import length_ratio, length_symbol
 from conetomo.runtime.compute import counting
@@ -27,12 +27,18 @@ from conetomo.store.run import Output, write
 
 def export_image(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
     """Returns how the image is placed, in the unit that the file has."""
-    path, found = str(output.path), as_image(dataset)
+    path, (found, *others) = str(output.path), images_of(dataset)
     form, grid = _format(path, found), found.grid
+    lines = tuple(image.line or 0 for image in (found, *others)) if others else ()
+    if lines and form.has_lines:
+        values = xr.Variable.concat([image.values for image in (found, *others)], "line")
+        found = replace(found, values=values)
+    else:
+        as_image(dataset)
     (check_store if form.is_store else check_file)(path, output.overwrite)
     dtype = np.dtype("<f8" if found.values.dtype == np.float64 and form.has_double else "<f4")
     # A packed file is first written plain.
-    needed = math.prod(grid.size) * dtype.itemsize * (2 if path.lower().endswith(".gz") else 1)
+    needed = found.values.size * dtype.itemsize * (2 if path.lower().endswith(".gz") else 1)
     if (free := place(path).free_space()) is not None and needed > free:
         raise InputError(
             f"'{path}' needs {size_text(needed)} of disk space, but only {size_text(free)} is free."
@@ -44,25 +50,27 @@ def export_image(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
         source, attrs = sources.source_of(lazy(found.values)), found.attrs
         if source is None:  # computed once, and not once for each block
             write(_in_order(found, dataset), Output(work() / "image", progress=output.progress))
-            stored = as_image(as_dataset(work() / "image"))
-            source, attrs = sources.source_of(stored.values.data), stored.attrs
+            stored = as_dataset(work() / "image")
+            source, attrs = sources.source_of(stored["image"].data), images_of(stored)[0].attrs
         assert source
         if form.is_store:
             writer.write(source, grid, found.units, output)
         else:
-            chunk = merged(grid.shape, source.grain, CHUNK)
+            chunk = merged(source.shape, source.grain, CHUNK)
             attrs = {name: value for name, value in attrs.items() if name != layout.FORMAT_KEY}
             blocks = _blocks(source, chunk, output.progress)
             with replacing(path, output.overwrite) as file:
-                writer.write(file, Volume(grid, found.units, attrs, dtype, chunk, blocks))
+                writer.write(file, Volume(grid, found.units, attrs, dtype, chunk, blocks, lines))
     units = writer.unit_for(found.units) if hasattr(writer, "unit_for") else found.units
     grid = grid.scaled(length_ratio(found.units, units) or 1.0)
-    facts = {
+    facts: dict[str, Any] = {
         "wrote": path,
         "size": list(grid.size),
         "spacing": grid.spacing.tolist(),
         "first_voxel_at": (grid.lower + grid.spacing / 2).tolist(),
     }
+    facts |= {"lines": list(lines)} if lines else {}
+    facts |= {name: found.attrs[name] for name in ("value_units",) if name in found.attrs}
     return facts | layout.units_attribute(units)
 
 
@@ -80,7 +88,7 @@ def _format(path: str, image: Image) -> registry.ImageFormat:
 def _in_order(image: Image, dataset: xr.Dataset) -> xr.Dataset:
     """The dataset with its image in array order, and with rising coordinates."""
     rising = with_figures(dataset)[["image"]].sortby(list(image.grid.dims)).drop_vars("image")
-    return rising.assign(image=(image.grid.dims, lazy(image.values), dataset["image"].attrs))
+    return rising.assign(image=(image.values.dims, lazy(image.values), dataset["image"].attrs))
 
 
 def _blocks(source: sources.Source, chunk: tuple[int, ...], progress: bool) -> Blocks:

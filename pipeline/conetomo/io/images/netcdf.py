@@ -13,13 +13,16 @@ def write(path: Path, volume: Volume) -> None:
     extra("h5py", "formats")
     grid = volume.grid
     with extra("h5netcdf", "formats").File(path, "w") as file:
-        file.dimensions = dict(zip(grid.dims, grid.shape, strict=True))
+        dims = ("line", *grid.dims) if volume.lines else grid.dims
+        file.dimensions = dict(zip(dims, volume.shape, strict=True))
+        if volume.lines:
+            file.create_variable("line", ("line",), data=volume.lines).attrs["units"] = "keV"
         for name, centers in zip(grid.names, grid.centers(), strict=True):
             coordinate = file.create_variable(name, (name,), data=centers)
             coordinate.attrs.update({"axis": name.upper()} if grid.ndim <= 3 else {})
             coordinate.attrs.update({"units": volume.units} if volume.units else {})
         image = file.create_variable(
-            "image", grid.dims, volume.dtype, chunks=volume.chunk, fillvalue=np.nan
+            "image", dims, volume.dtype, chunks=volume.chunk, fillvalue=np.nan
         )
         for name, value in volume.attrs.items():
             numbers = np.asarray(value if isinstance(value, int | float | list) else "")

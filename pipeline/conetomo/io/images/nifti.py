@@ -27,7 +27,8 @@ def write(path: Path, volume: Volume) -> None:
     affine = np.eye(4)
     affine[range(n), range(n)], affine[:n, 3] = spacing, origin
     header = nibabel.Nifti1Header() if max(grid.size) < 2**15 else nibabel.Nifti2Header()
-    header.set_data_shape(grid.size)
+    header.set_data_shape(volume.shape[::-1])
+    header["descrip"] = _description(volume)[:79].encode(errors="replace")
     header.set_data_dtype(volume.dtype)
     header.set_qform(affine, "scanner")
     header.set_sform(affine, "scanner")
@@ -40,6 +41,12 @@ def write(path: Path, volume: Volume) -> None:
     if plain != path:  # blocks come in another order than the file's, so it is packed afterwards
         with plain.open("rb") as source, gzip.open(path, "wb", compresslevel=1) as target:
             shutil.copyfileobj(source, target, 2**22)
+
+
+def _description(volume: Volume) -> str:
+    lines = ", ".join(f"{line:g}" for line in volume.lines)
+    parts = (volume.attrs.get("value_units"), lines and f"the volumes are for {lines} keV")
+    return "; ".join(str(part) for part in parts if part)
 
 
 def read(path: Path) -> Found:

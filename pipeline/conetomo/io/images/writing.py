@@ -17,7 +17,10 @@ Blocks = Iterable[tuple[tuple[slice, ...], Array]]
 
 @dataclass(frozen=True)
 class Volume:
-    """`blocks` gives each block once, with its place. `chunk` is their usual shape."""
+    """`blocks` gives each block once, with its place. `chunk` is their usual shape.
+
+    With `lines`, in keV, the values have a first dimension for them.
+    """
 
     grid: Grid
     units: str | None
@@ -25,6 +28,11 @@ class Volume:
     dtype: np.dtype[Any]
     chunk: tuple[int, ...]
     blocks: Blocks
+    lines: tuple[float, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.lines), *self.grid.shape) if self.lines else self.grid.shape
 
     def placement(self, unit: str | None = None) -> tuple[Array, Array]:
         """The spacing and the first centre along x, y, z; in that unit, if ours is known."""
@@ -33,7 +41,7 @@ class Volume:
 
     def fill(self, path: Path, offset: int) -> None:
         """Put the values into a file, in C order, from that byte on."""
-        shape, size = self.grid.shape, self.dtype.itemsize
+        shape, size = self.shape, self.dtype.itemsize
         strides = np.cumprod([size, *shape[:0:-1]])[::-1]
         with path.open("r+b") as file:
             for spans, block in self.blocks:

@@ -13,11 +13,20 @@ from numpy import uint64 as u64
 from conetomo.kernels import lanes
 from conetomo.kernels.jit import finite, kernel
 from conetomo.kernels.lanes import WIDTH, if_below, load, store
-from conetomo.listmode.kernels.charts import DENSITY, DISC, GAIN, RADIUS, SIDE, START, STEP
+from conetomo.listmode.kernels.charts import (
+    DENSITY,
+    DISC,
+    GAIN,
+    RADIUS,
+    RUNG,
+    SIDE,
+    START,
+    STEP,
+    WIDER,
+)
+from conetomo.listmode.kernels.sorting import COSINE, LEAN, PLAIN, RUNGS, WEIGHT
 from conetomo.model.arrays import Array
 
-# An event's row holds, in the cell's frame, its vertex and its axis; then these.
-COSINE, WEIGHT = 6, 7
 FORWARD, BACK, BOTH = range(3)
 # Of an arc: its point nearest to the pole, the direction from the pole to it, its curvature, the
 # distance between its samples, the count of their lanes, and each sample's weight.
@@ -26,46 +35,77 @@ _U, _V, _ALONG_U, _ALONG_V, _BEND, _STEP, _RUNS, _WEIGHT = range(8)
 
 @kernel
 def project(
-    mode: int, events: Array, shells: Array, k: int, charts: Array, values: Array, out: Array
+    mode: int,
+    events: Array,
+    shells: Array,
+    k: int,
+    charts: Array,
+    values: Array,
+    counted: Array,
+    out: Array,
 ) -> None:
-    """FORWARD fills `values`. BACK adds them to `out` along the arcs.
+    """FORWARD adds the sums to `values`. BACK adds `values` to `out` along the arcs.
 
-    BOTH fills them, and adds their inverses.
+    BOTH adds the sums, and then spreads `counted` over them. `charts` and `out` have a row for each
+    line.
     """
-    most = 0
+    most, terms, width = 0, events.shape[1], events.shape[2]
     for shell in shells:
-        most += int(2 * math.pi * shell[DISC] * shell[DENSITY] / shell[STEP]) // WIDTH + 2
-    pixels = np.empty(most * WIDTH * WIDTH, np.uint32)
+        most += terms * (int(2 * math.pi * shell[DISC] * shell[DENSITY] / shell[STEP]) // WIDTH + 2)
+    pixels, ends = np.empty(most * WIDTH * WIDTH, np.uint32), np.zeros(terms + 1, np.int64)
     owners, weights = np.empty(most * WIDTH, np.uint32), np.empty(most * WIDTH, f32)
-    cones, arcs, sums = np.empty((8, WIDTH), f32), np.empty((8, WIDTH), f32), np.empty(WIDTH, f32)
+    cones, arcs = np.zeros((max(width, RUNGS), WIDTH), f32), np.empty((8, WIDTH), f32)
+    sums = np.empty(WIDTH, f32)
     for first in range(0, len(events), WIDTH):
         count, runs = min(WIDTH, len(events) - first), 0
-        for lane in range(WIDTH):
-            for c in range(8):
-                cones[c, lane] = events[first + min(lane, count - 1), c]
-        for s in range(len(shells)):
-            _arcs(cones, shells, s, k, arcs)
-            runs = _sample(arcs, count, shells, s, runs, pixels, owners, weights)
+        for term in range(terms):
+            for lane in range(WIDTH):
+                for c in range(width):
+                    cones[c, lane] = events[first + min(lane, count - 1), term, c]
+            for s in range(len(shells)):
+                _arcs(
+                    cones,
+                    shells,
+                    s,
+                    k,
+                    WEIGHT if width == PLAIN else RUNGS + int(shells[s, RUNG]),
+                    arcs,
+                )
+                runs = _sample(arcs, count, shells, s, runs, pixels, owners, weights)
+            ends[term + 1] = runs
         if mode == BACK:
             for lane in range(count):
                 sums[lane] = values[first + lane]
         else:
-            _sum(charts, runs, pixels, owners, weights, sums)
+            store(sums, 0, lanes.filled(0))
+            for term in range(terms):
+                _sum(
+                    charts,
+                    term % len(charts),
+                    ends[term],
+                    ends[term + 1],
+                    pixels,
+                    owners,
+                    weights,
+                    sums,
+                )
             for lane in range(count):
-                is_hit = mode == FORWARD or sums[lane] > 1e-30
-                values[first + lane] = sums[lane] if is_hit else 0
-                sums[lane] = 1 / sums[lane] if is_hit else 0
-        if mode != FORWARD:
-            _add(out, runs, pixels, owners, weights, sums)
+                total = values[first + lane] + sums[lane]
+                is_hit = mode == FORWARD or total > 1e-30
+                values[first + lane] = total if is_hit else 0
+                sums[lane] = counted[first + lane] / total if is_hit and mode == BOTH else 0
+        for term in range(0 if mode == FORWARD else terms):
+            _add(out, term % len(out), ends[term], ends[term + 1], pixels, owners, weights, sums)
 
 
 @finite
-def _arcs(cones: Array, shells: Array, s: int, k: int, arcs: Array) -> None:
+def _arcs(cones: Array, shells: Array, s: int, k: int, column: int, arcs: Array) -> None:
     """Each cone meets the shell's sphere in all but a circle. The arc is its part in the disc."""
     density, disc, inverse = shells[s, DENSITY], shells[s, DISC], 1 / shells[s, RADIUS]
     dx, dy = load(cones, 0) * inverse, load(cones, WIDTH) * inverse
     dz, bx = load(cones, 2 * WIDTH) * inverse, load(cones, 3 * WIDTH)
     by, bz, cosine = load(cones, 4 * WIDTH), load(cones, 5 * WIDTH), load(cones, COSINE * WIDTH)
+    cosine = lanes.least(lanes.most(cosine + load(cones, LEAN * WIDTH) * shells[s, WIDER], -1), 1)
 
     # A point n of the unit sphere is on the cone if (n − d)·b = cos ψ |n − d|. That is a plane once
     # the length is linear in n·d, about its mean on the circle.
@@ -100,7 +140,7 @@ def _arcs(cones: Array, shells: Array, s: int, k: int, arcs: Array) -> None:
     runs = lanes.least(runs, longest)
     step = span / (runs * WIDTH)
     # The weight rᵏ⁻² and the cone's thickness are from the vertex, and not from the cell's centre.
-    weight = load(cones, WEIGHT * WIDTH) * step * shells[s, GAIN] / length
+    weight = load(cones, column * WIDTH) * step * shells[s, GAIN] / length
     for _ in range(k):
         weight *= length
     middle = 0.5 * shells[s, SIDE]
@@ -110,7 +150,7 @@ def _arcs(cones: Array, shells: Array, s: int, k: int, arcs: Array) -> None:
     store(arcs, _ALONG_V * WIDTH, along_v)
     store(arcs, _BEND * WIDTH, bend / density)
     store(arcs, _STEP * WIDTH, step)
-    store(arcs, _RUNS * WIDTH, if_below(room, 0, 0, runs))
+    store(arcs, _RUNS * WIDTH, if_below(room, 0, 0, if_below(0, weight, runs, 0)))
     store(arcs, _WEIGHT * WIDTH, weight)
 
 
@@ -158,21 +198,34 @@ def _sample(
 
 @finite
 def _sum(
-    charts: Array, runs: int, pixels: Array, owners: Array, weights: Array, sums: Array
+    charts: Array,
+    line: int,
+    first: int,
+    last: int,
+    pixels: Array,
+    owners: Array,
+    weights: Array,
+    sums: Array,
 ) -> None:
-    store(sums, 0, lanes.filled(0))
-    for run in range(u64(runs)):
+    for run in range(u64(first), u64(last)):
         total = f32(0)
         for lane in range(u64(WIDTH)):
-            total += charts[pixels[u64(run) * u64(WIDTH) + u64(lane)]]
+            total += charts[u64(line), pixels[u64(run) * u64(WIDTH) + u64(lane)]]
         sums[owners[run]] += weights[run] * total
 
 
 @finite
 def _add(
-    charts: Array, runs: int, pixels: Array, owners: Array, weights: Array, sums: Array
+    charts: Array,
+    line: int,
+    first: int,
+    last: int,
+    pixels: Array,
+    owners: Array,
+    weights: Array,
+    sums: Array,
 ) -> None:
-    for run in range(u64(runs)):
+    for run in range(u64(first), u64(last)):
         value = weights[run] * sums[owners[run]]
         for lane in range(u64(WIDTH)):
-            charts[pixels[u64(run) * u64(WIDTH) + u64(lane)]] += value
+            charts[u64(line), pixels[u64(run) * u64(WIDTH) + u64(lane)]] += value

@@ -1,7 +1,8 @@
 """An image as a cell of vertices sees it: on charts of directions, blurred by the response.
 
-A cell has a chart for each shell of distances. All are stereographic, about one pole, so that a
-cone is a circle and a round blur stays round. They lie one after another in a flat array.
+A cell has a chart for each shell of distances, on each rung of the response. All are stereographic,
+about one pole, so that a cone is a circle and a round blur stays round. They lie one after another
+in a flat array.
 """
 
 import numpy as np
@@ -17,8 +18,10 @@ from conetomo.model.arrays import Array
 # the chart's first index, its side (a multiple of WIDTH), and its pixels in one chart unit;
 # the radius of the disc that the blurred image lies in, in chart units;
 # at the pole, the blur's reach and the most distance between a circle's samples, in pixels;
-# and the factor that makes the sum round a circle an element of the matrix.
-OUTER, RADIUS, START, SIDE, DENSITY, DISC, REACH, STEP, GAIN = range(9)
+# the factor that makes the sum round a circle an element of the matrix;
+# its rung, and by how much the variance of that exceeds the first one's;
+# and the row of the next rung's shell that holds it, or −1. Those rows follow the first rung's.
+OUTER, RADIUS, START, SIDE, DENSITY, DISC, REACH, STEP, GAIN, RUNG, WIDER, PARENT = range(12)
 
 
 @kernel
@@ -28,24 +31,54 @@ def exchange(
     frame: Array,
     shells: Array,
     k: int,
-    share: float,
+    shade: Array,
+    among: tuple[Array, Array, Array],
     charts: Array,
     back: bool,
 ) -> None:
-    """Add `share` of the image to the charts, with weight rᵏ⁻²; or `back`, the adjoint of that.
+    """Add the shaded image to the charts, with weight rᵏ⁻²; or `back`, the adjoint of that.
 
     `places` holds the voxels' x, y and z from the cell's centre, with x padded to whole lanes.
-    The rows of `frame` are the charts' two axes and their pole.
+    The rows of `frame` are the charts' two axes and their pole. `shade` is known at nodes
+    (z, y, x), and `among` holds the voxels' fractional indices there along x, y and z.
     """
     xs, ys, zs = places
+    rows, factors = _along_x(shade, among[0]), np.full(len(xs), shade[0, 0, 0], np.float32)
     corners, weights = np.empty((2, len(xs)), np.uint32), np.empty((4, len(xs)), np.float32)
     for z in range(image.shape[0]):
         for y in range(image.shape[1]):
-            _locate(xs, ys[y], zs[z], frame, shells, k, share, corners, weights)
+            if shade.size > 1:
+                _between(rows, among[2][z], among[1][y], factors)
+            _locate(xs, ys[y], zs[z], frame, shells, k, factors, corners, weights)
             if back:
                 _gather(charts, corners, weights, image[z, y])
             else:
                 _scatter(charts, corners, weights, image[z, y])
+
+
+@kernel
+def _along_x(nodes: Array, among: Array) -> Array:
+    out, last = np.empty((*nodes.shape[:2], len(among)), np.float32), nodes.shape[2] - 1
+    for z in range(nodes.shape[0]):
+        for y in range(nodes.shape[1]):
+            for x in range(len(among)):
+                at = int(among[x])
+                low, high = nodes[z, y, u64(at)], nodes[z, y, u64(min(at + 1, last))]
+                out[z, y, x] = low + (among[x] - np.float32(at)) * (high - low)
+    return out
+
+
+@finite
+def _between(rows: Array, z: float, y: float, out: Array) -> None:
+    width, z0, y0 = len(out), int(z), int(y)
+    first = (z0 * rows.shape[1] + y0) * width
+    up = width * (y0 + 1 < rows.shape[1])
+    above = rows.shape[1] * width * (z0 + 1 < rows.shape[0])
+    for at in range(first, first + width, WIDTH):
+        low, high = load(rows, at), load(rows, at + above)
+        low += (load(rows, at + up) - low) * (y - y0)
+        high += (load(rows, at + above + up) - high) * (y - y0)
+        store(out, at - first, low + (high - low) * (z - z0))
 
 
 @finite
@@ -56,7 +89,7 @@ def _locate(
     frame: Array,
     shells: Array,
     k: int,
-    share: float,
+    factors: Array,
     corners: Array,
     weights: Array,
 ) -> None:
@@ -79,7 +112,7 @@ def _locate(
         u, v = lanes.least(lanes.most(u, 0), side - 2), lanes.least(lanes.most(v, 0), side - 2)
         column, row = lanes.floor(u), lanes.floor(v)
         # The blur is not normalised, and this undoes the chart's scale, 2r / below.
-        weight = below * inverse * (0.5 * share)
+        weight = below * inverse * 0.5 * load(factors, at)
         for _ in range(k, 2):
             weight *= inverse
         for _ in range(2, k):
@@ -112,6 +145,57 @@ def _gather(charts: Array, corners: Array, weights: Array, row: Array) -> None:
         row[x] += (charts[lower] * weights[0, x] + charts[lower + u64(1)] * weights[1, x]) + (
             charts[upper] * weights[2, x] + charts[upper + u64(1)] * weights[3, x]
         )
+
+
+@kernel
+def coarsen(charts: Array, shells: Array, back: bool) -> None:
+    """Add each chart to its parent, sharing each pixel among four; or `back`, the adjoint."""
+    for turn in range(len(shells)):
+        own = shells[len(shells) - 1 - turn if back else turn]
+        if own[PARENT] < 0:
+            continue
+        parent = shells[int(own[PARENT])]
+        side, wide = int(own[SIDE]), int(parent[SIDE])
+        fine = charts[int(own[START]) :][: side * side].reshape(side, side)
+        coarse = charts[int(parent[START]) :][: wide * wide].reshape(wide, wide)
+        places = (np.arange(side) - (side - 1) / 2) * (parent[DENSITY] / own[DENSITY])
+        places = np.minimum(np.maximum(places + (wide - 1) / 2, 0), wide - 1.001)
+        firsts, rests = places.astype(np.uint32), (places % 1).astype(np.float32)
+        half = np.zeros((wide, side), np.float32)
+        if back:
+            _share_columns(half, coarse, firsts, rests, back)
+        _share_rows(fine, half, firsts, rests, back)
+        if not back:
+            _share_columns(half, coarse, firsts, rests, back)
+
+
+@finite
+def _share_rows(fine: Array, half: Array, firsts: Array, rests: Array, back: bool) -> None:
+    side = len(fine)
+    for row in range(side):
+        low, rest = int(firsts[row]) * side, rests[row]
+        for at in range(0, side, WIDTH):
+            own, lower = load(fine, row * side + at), load(half, low + at)
+            upper = load(half, low + side + at)
+            if back:
+                store(fine, row * side + at, own + lower + (upper - lower) * rest)
+            else:
+                store(half, low + at, lower + own * (1 - rest))
+                store(half, low + side + at, upper + own * rest)
+
+
+@finite
+def _share_columns(half: Array, coarse: Array, firsts: Array, rests: Array, back: bool) -> None:
+    """Down the columns, so that no sum waits for the last one."""
+    for column in range(u64(half.shape[1])):
+        low, rest = u64(firsts[column]), rests[column]
+        for row in range(u64(len(half))):
+            lower, upper = coarse[row, low], coarse[row, low + u64(1)]
+            if back:
+                half[row, column] = lower + (upper - lower) * rest
+            else:
+                coarse[row, low] = lower + half[row, column] * (np.float32(1) - rest)
+                coarse[row, low + u64(1)] = upper + half[row, column] * rest
 
 
 @kernel

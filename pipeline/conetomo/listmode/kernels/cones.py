@@ -16,8 +16,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import float32 as f32
 
+from conetomo.camera.ladder import VARIANCE
 from conetomo.camera.scattering import klein_nishina
 from conetomo.kernels.jit import finite, kernel
+from conetomo.listmode.kernels.sorting import LEAN, PLAIN, RUNGS
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
@@ -26,6 +28,9 @@ MOST_K = 3
 # KN(θ) is a parabola in tan(θ − ψ), through its values at the Chebyshev nodes within this limit.
 _SLOPE = f32(0.2)
 _TILE = 64
+# A cone has its vertex, its axis, cos ψ, sin ψ and that parabola; then how ψ grows with the
+# variance, and its weight on each rung.
+_SKEW, _CONE = 11, 12
 # Events that are summed in single precision, before their sum joins one in double.
 _BATCH = 2048
 _FORWARD, _BACK, _BOTH = range(3)
@@ -33,13 +38,24 @@ _FORWARD, _BACK, _BOTH = range(3)
 
 @dataclass(frozen=True)
 class Projector:
-    """The system matrix A(event, voxel). `sigma` is in radians; r counts in units of `distance`."""
+    """The system matrix A(event, voxel). `sigma` is in radians; r counts in units of `distance`.
+
+    `wider` holds the further rungs of a response that is a mixture.
+
+    Events are rows of one cone each, or sorted rows (event, term, column). An image may have a
+    first dimension for the lines.
+    """
 
     grid: Grid
     sigma: float
     k: int
     klein_nishina: bool
     distance: float
+    wider: tuple[float, ...] = ()
+
+    @property
+    def sigmas(self) -> Array:
+        return np.array([self.sigma, *self.wider])
 
     def normalised(self) -> Projector:
         """The same matrix, for lengths that count from the grid's centre in units of `distance`."""
@@ -50,38 +66,49 @@ class Projector:
         """A image."""
         return self._run(_FORWARD, events, image, np.zeros(len(events)))[0]
 
-    def back(self, events: Array, values: Array) -> Array:
+    def back(self, events: Array, values: Array, lead: tuple[int, ...] = ()) -> Array:
         """Aᵀ values."""
-        return self._run(_BACK, events, np.zeros(self.grid.shape, f32), np.array(values, float))[1]
+        blank = np.zeros((*lead, *self.grid.shape), f32)
+        return self._run(_BACK, events, blank, np.array(values, float))[1]
 
-    def ratios(self, events: Array, image: Array) -> tuple[Array, Array]:
-        """A image, and Aᵀ (1 / A image) over the events for which that is positive."""
-        return self._run(_BOTH, events, image, np.zeros(len(events)))
+    def ratios(
+        self, events: Array, image: Array, floors: Array | float = 0, counted: Array | float = 1
+    ) -> tuple[Array, Array]:
+        """A image + floors, and Aᵀ (counted / that) over the events for which it is positive."""
+        return self._run(_BOTH, events, image, np.zeros(len(events)) + floors, counted)
 
-    def _run(self, mode: int, events: Array, image: Array, values: Array) -> tuple[Array, Array]:
+    def _run(
+        self, mode: int, events: Array, image: Array, values: Array, counted: Array | float = 1
+    ) -> tuple[Array, Array]:
         tiling = _Tiling.of(self.grid)
         centers, offsets = (np.array(p / self.distance, f32, order="C") for p in tiling.places())
-        cones = np.empty((len(events), 11), f32)
-        cones[:, :3] = (events[:, column.VERTEX] - self.grid.center) / self.distance
-        cones[:, 3:6] = events[:, column.AXIS]
-        cones[:, 6], cones[:, 7] = np.cos(events[:, column.ANGLE]), np.sin(events[:, column.ANGLE])
-        cones[:, 8:] = _parabolas(events) if self.klein_nishina else (1, 0, 0)
-        # The variance of the voxel's tent function along x, y and z; then σ², and a pick of rᵏ.
-        model = np.array(
-            [
-                *(self.grid.spacing / self.distance) ** 2 / 6,
-                *(self.sigma**2, *np.eye(MOST_K + 1)[self.k]),
-            ],
-            f32,
+        terms, rows = (
+            events.shape[1] if events.ndim == 3 else 1,
+            events.reshape(-1, events.shape[-1]),
         )
-        tiles = tiling.split(image)
+        is_plain = events.ndim == 2 or rows.shape[1] == PLAIN
+        mixed = np.ones((len(rows), 1)) if is_plain else rows[:, RUNGS:]
+        cones = np.empty((len(rows), _CONE + mixed.shape[1]), f32)
+        cones[:, :3] = (rows[:, column.VERTEX] - self.grid.center) / self.distance
+        cones[:, 3:6] = rows[:, column.AXIS]
+        cones[:, 6], cones[:, 7] = np.cos(rows[:, column.ANGLE]), np.sin(rows[:, column.ANGLE])
+        cones[:, 8:_SKEW] = _parabolas(rows) if self.klein_nishina else (1, 0, 0)
+        cones[:, _SKEW], cones[:, _CONE:] = 0 if is_plain else VARIANCE * rows[:, LEAN], mixed
+        cones = cones.reshape(len(events), terms, cones.shape[1])
+        # The variance of the voxel's tent function along x, y and z; then σ², and a pick of rᵏ.
+        blurs, power = (self.grid.spacing / self.distance) ** 2 / 6, np.eye(MOST_K + 1)[self.k]
+        models = np.array([[*blurs, sigma**2, *power] for sigma in self.sigmas], f32)
+        tiles = np.array([tiling.split(own) for own in image.reshape(-1, *self.grid.shape)])
         total, batch = np.zeros(tiles.shape), np.empty_like(tiles)
+        counts = np.zeros(len(events)) + counted
         for start in range(0, len(cones), _BATCH):
-            rows = slice(start, start + _BATCH)
+            own = slice(start, start + _BATCH)
             batch[:] = 0
-            _project(mode, cones[rows], model, centers, offsets, tiles, values[rows], batch)
+            _project(
+                mode, cones[own], models, centers, offsets, tiles, values[own], counts[own], batch
+            )
             total += batch
-        return values, tiling.join(total)
+        return values, np.array([tiling.join(own) for own in total]).reshape(image.shape)
 
 
 def _parabolas(events: Array) -> Array:
@@ -138,38 +165,67 @@ class _Tiling:
 def _project(
     mode: int,
     cones: Array,
-    model: Array,
+    models: Array,
     centers: Array,
     offsets: Array,
     image: Array,
     values: Array,
+    counted: Array,
     out: Array,
 ) -> None:
+    """An event of several bells first sums them in `row`."""
     radius = f32(math.sqrt(offsets[0, 0] ** 2 + offsets[1, 0] ** 2 + offsets[2, 0] ** 2))
-    clearance, near = np.empty(len(image), f32), np.empty(len(image) + 1, np.int64)
-    weights, local = np.empty(image.shape, f32), np.empty((4, image.shape[1]), f32)
+    (lines, tiles, size), is_single = image.shape, cones.shape[1] * len(models) == 1
+    clearance, near = np.empty(tiles, f32), np.empty(tiles + 1, np.int64)
+    weights, local = np.empty((tiles, size), f32), np.empty((4, size), f32)
+    row = np.zeros((0 if is_single or mode == _FORWARD else lines, tiles, size), f32)
     for event in range(len(cones)):
-        _clearances(cones[event], model, centers, radius, clearance)
-        count = 0
-        for tile in range(len(image)):
-            near[count] = tile
-            count += clearance[tile] <= 0
-        axis = cones[event, 3:6]
-        for i in range(image.shape[1]):
-            local[3, i] = (
-                offsets[0, i] * axis[0] + offsets[1, i] * axis[1] + offsets[2, i] * axis[2]
-            )
-            for d in range(3):
-                local[d, i] = offsets[d, i] - local[3, i] * axis[d]
-        seen = _weigh(cones[event], model, centers, local, near[:count], image, weights)
+        seen, count = 0.0, 0
+        for term in range(cones.shape[1]):
+            cone = cones[event, term]
+            axis, cosine, sine = cone[3:6], cone[6], cone[7]
+            for i in range(size):
+                local[3, i] = (
+                    offsets[0, i] * axis[0] + offsets[1, i] * axis[1] + offsets[2, i] * axis[2]
+                )
+                for d in range(3):
+                    local[d, i] = offsets[d, i] - local[3, i] * axis[d]
+            for rung in range(len(models)):
+                share, count = cone[_CONE + rung], 0
+                if share == 0:
+                    continue
+                if rung:
+                    more = cone[_SKEW] * (models[rung, 3] - models[0, 3])
+                    angle = min(max(math.atan2(sine, cosine) + more, 0), math.pi)
+                    cone[6], cone[7] = math.cos(angle), math.sin(angle)
+                _clearances(cone, models[rung], centers, radius, clearance)
+                for tile in range(tiles):
+                    near[count] = tile
+                    count += clearance[tile] <= 0
+                own = image[term % lines]
+                seen += share * _weigh(
+                    cone, models[rung], centers, local, near[:count], own, weights
+                )
+                if len(row):
+                    _spread(near[:count], weights, share, row[term % lines])
+        value = values[event]
         if mode != _BACK:
-            values[event] = seen
-        if mode == _BACK:
-            _spread(near[:count], weights, f32(values[event]), out)
-        elif mode == _BOTH and seen > 1e-30:
-            _spread(near[:count], weights, f32(1 / seen), out)
+            values[event] += seen
+        if mode == _BOTH and not values[event] > 1e-30:
+            values[event] = value = 0
         elif mode == _BOTH:
-            values[event] = 0
+            value = counted[event] / values[event]
+        if len(row):
+            _flush(row.ravel(), f32(value), out.ravel())
+        elif mode != _FORWARD:
+            _spread(near[:count], weights, f32(value) * cones[event, 0, _CONE], out[0])
+
+
+@finite
+def _flush(row: Array, value: f32, out: Array) -> None:
+    for i in range(len(row)):
+        out[i] += value * row[i]
+        row[i] = 0
 
 
 @finite

@@ -7,7 +7,7 @@ from numpy import uint64 as u64
 
 from conetomo.kernels.jit import kernel, strict
 from conetomo.model.arrays import Array
-from conetomo.model.column import ANGLE, COLUMNS, DEPOSIT, ENERGY
+from conetomo.model.column import ANGLE, DEPOSIT, ENERGY
 
 
 @strict
@@ -19,7 +19,7 @@ def check_rows(rows: Array, radians: float) -> int:
     """
     for i in range(len(rows)):
         lacks = endless = False
-        for c in range(COLUMNS):
+        for c in range(rows.shape[1]):
             lacks |= math.isnan(rows[i, c]) and c < DEPOSIT
             endless |= math.isinf(rows[i, c])
         if lacks:
@@ -45,15 +45,16 @@ def survey_rows(rows: Array, start: int, share: float) -> tuple[Array, ...]:
     That share of the events' numbers is picked by the golden ratio, which spreads them evenly in
     no step that a file's own order could have.
     """
-    counts, sums = np.zeros(COLUMNS, np.int64), np.zeros(COLUMNS)
-    low, high = np.full(COLUMNS, np.inf), np.full(COLUMNS, -np.inf)
-    hashes, bits = np.zeros((2, COLUMNS), np.uint64), rows.view(np.uint64)
+    width = rows.shape[1]
+    counts, sums = np.zeros(width, np.int64), np.zeros(width)
+    low, high = np.full(width, np.inf), np.full(width, -np.inf)
+    hashes, bits = np.zeros((2, width), np.uint64), rows.view(np.uint64)
     picked = np.zeros(len(rows), np.bool_)
     for i in range(len(rows)):
         number = u64(start + i)
         if not math.isnan(rows[i, 0]):
             picked[i] = (number * u64(0x9E3779B97F4A7C15) >> u64(11)) <= share * 2.0**53
-        for c in range(COLUMNS):
+        for c in range(width):
             value = rows[i, c]
             if not math.isnan(value):
                 counts[c] += 1

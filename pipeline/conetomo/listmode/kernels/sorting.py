@@ -4,21 +4,29 @@ import math
 
 import numpy as np
 
+from conetomo.camera.response import SKEW
 from conetomo.camera.scattering import klein_nishina
-from conetomo.kernels.jit import kernel
+from conetomo.kernels.jit import inner, kernel
 from conetomo.model.arrays import Array
 from conetomo.model.column import ANGLE, ENERGY
 
-# A sorted row has eight numbers for its projector, and the event's place in its block.
-PLACE, ROW = 8, 9
+# A sorted event has a row for each term. For the charts, it holds the vertex and the axis in the
+# cell's frame, the cosine and a weight; for the exact projector, the cone as it came. Then follows
+# the event's place in its block, and a plain row ends there.
+COSINE, WEIGHT, PLACE, PLAIN = 6, 7, 8, 9
+# Other rows go on: the density of the background, the change of that cosine or angle with the
+# response's variance, and a weight for each rung.
+FLOOR, LEAN, RUNGS = 9, 10, 11
 # The columns of the table of cells: the centre, the farthest that a vertex may be from it, the
-# response's variance in radians, and the frame's nine numbers.
+# first rung's variance in radians, and the frame's nine numbers.
 CENTER, LIMIT, VARIANCE, FRAME, CELL = 0, 3, 4, 5, 14
 
 
 @kernel
 def sort_events(
-    rows: Array,
+    cones: Array,
+    weights: Array,
+    floors: Array,
     start: int,
     subsets: int,
     origin: Array,
@@ -27,63 +35,92 @@ def sort_events(
     forks: Array,
     cells: Array,
     scatters: bool,
+    wider: Array,
 ) -> tuple[Array, Array]:
     """The rows, and where those of each (subset, cell) start. Events with NaN are left out.
 
+    Without `weights` the rows are plain. `wider` is each rung's variance less the first one's.
     Lengths become multiples of `unit` from `origin`. Node i of the tree parts them at cuts[i] along
     the dimension forks[i, 0], into the nodes forks[i, 1:]. A leaf has the dimension −1, and then
     its cell. The last cell, which has no row in the table, is for the exact projector.
     """
-    exact, point = len(cells), np.empty(3)
-    keys, starts = np.full(len(rows), -1), np.zeros(subsets * (exact + 1) + 1, np.int64)
-    for i in range(len(rows)):
-        if np.isnan(rows[i, 0]):
+    exact, terms, is_plain = len(cells), cones.shape[1], weights.size == 0
+    keys, starts = np.full(len(cones), -1), np.zeros(subsets * (exact + 1) + 1, np.int64)
+    point = np.empty(3)
+    for i in range(len(cones)):
+        if np.isnan(cones[i, 0, 0]):
             continue
-        for d in range(3):
-            point[d] = (rows[i, d] - origin[d]) / unit
+        for d in range(3):  # the first term and the last have all the vertices that an event has
+            point[d] = ((cones[i, 0, d] + cones[i, terms - 1, d]) / 2 - origin[d]) / unit
         node = 0
         while forks[node, 0] >= 0:
             node = forks[node, 1 + (point[forks[node, 0]] > cuts[node])]
         cell = forks[node, 1]
-        if cell < exact:
+        for term in range(0, terms, max(terms - 1, 1)):
             apart2 = 0.0
-            for d in range(3):
-                apart2 += (point[d] - cells[cell, CENTER + d]) ** 2
-            cell = cell if apart2 <= cells[cell, LIMIT] ** 2 else exact
+            for d in range(3 if cell < exact else 0):
+                apart2 += ((cones[i, term, d] - origin[d]) / unit - cells[cell, CENTER + d]) ** 2
+            cell = cell if cell < exact and apart2 <= cells[cell, LIMIT] ** 2 else exact
         keys[i] = (start + i) % subsets * (exact + 1) + cell
         starts[keys[i] + 1] += 1
     starts = np.cumsum(starts)
-    out, filled = np.empty((starts[-1], ROW), np.float32), starts.copy()
-    for i in range(len(rows)):
+    out = np.empty((starts[-1], terms, PLAIN if is_plain else RUNGS + len(wider)), np.float32)
+    filled = starts.copy()
+    for i in range(len(cones)):
         if keys[i] < 0:
             continue
         at, cell = filled[keys[i]], keys[i] % (exact + 1)
         filled[keys[i]] += 1
-        out[at, PLACE] = i
-        for d in range(3):
-            point[d] = (rows[i, d] - origin[d]) / unit
-        if cell == exact:
-            for c in range(8):
-                out[at, c] = point[c] if c < 3 else rows[i, c]
-            continue
-        for d in range(3):
-            offset = axis = 0.0
-            for c in range(3):
-                offset += cells[cell, FRAME + 3 * d + c] * (point[c] - cells[cell, CENTER + c])
-                axis += cells[cell, FRAME + 3 * d + c] * rows[i, 3 + c]
-            out[at, d], out[at, 3 + d] = offset, axis
-        # A blurred circle lies a little inside itself, and the cross section leans across the
-        # cone's thickness. Moving the circle makes up for both.
-        cosine, weight, slope = math.cos(rows[i, ANGLE]), 1.0, 0.0
-        if scatters:
-            weight = klein_nishina(cosine, rows[i, ENERGY])
-            slope = (1 - klein_nishina(cosine - 1e-4, rows[i, ENERGY]) / weight) * 1e4
-        variance, sine2 = cells[cell, VARIANCE], 1 - cosine * cosine
-        # The moved circle is longer. A cone as narrow as it is thick also holds more than its
-        # circle's length says: by 0.4 σ for a line, and by nothing from 3 σ on.
-        sine, sigma = math.sqrt(sine2), math.sqrt(variance)
-        length = sine + 0.4 * sigma * max(1 - sine / (3 * sigma), 0) ** 4
-        weight *= length / math.sqrt(sine2 + variance * cosine * cosine)
-        cosine += variance * (slope * sine2 - cosine / 2)
-        out[at, 6], out[at, 7] = min(max(cosine, -1.0), 1.0), weight
+        for term in range(terms):
+            out[at, term, PLACE] = i
+            for d in range(3):
+                point[d] = (cones[i, term, d] - origin[d]) / unit
+            if not is_plain:
+                out[at, term, FLOOR], out[at, term, LEAN] = floors[i], cones[i, term, SKEW]
+                for rung in range(len(wider)):
+                    out[at, term, RUNGS + rung] = weights[i, term, rung]
+            if cell == exact:
+                for c in range(8):
+                    out[at, term, c] = point[c] if c < 3 else cones[i, term, c]
+                continue
+            for d in range(3):
+                offset = axis = 0.0
+                for c in range(3):
+                    offset += cells[cell, FRAME + 3 * d + c] * (point[c] - cells[cell, CENTER + c])
+                    axis += cells[cell, FRAME + 3 * d + c] * cones[i, term, 3 + c]
+                out[at, term, d], out[at, term, 3 + d] = offset, axis
+            cosine, variance = math.cos(cones[i, term, ANGLE]), cells[cell, VARIANCE]
+            weight, lean = on_circle(cosine, cones[i, term, ENERGY], scatters)
+            out[at, term, COSINE] = min(max(cosine + variance * lean, -1.0), 1.0)
+            out[at, term, WEIGHT] = weight * circle_gain(cosine, variance)
+            if not is_plain:
+                out[at, term, LEAN] = lean - math.sin(cones[i, term, ANGLE]) * cones[i, term, SKEW]
+                for rung in range(len(wider)):
+                    out[at, term, RUNGS + rung] *= weight * circle_gain(
+                        cosine, variance + wider[rung]
+                    )
     return out, starts
+
+
+@inner
+def on_circle(cosine: float, energy: float, scatters: bool) -> tuple[float, float]:
+    """The cross section, and how far the cosine moves for each unit of the response's variance.
+
+    A blurred circle lies a little inside itself, and the cross section leans across the cone's
+    thickness. Moving the circle makes up for both.
+    """
+    weight, slope = 1.0, 0.0
+    if scatters:
+        weight = klein_nishina(cosine, energy)
+        slope = (1 - klein_nishina(cosine - 1e-4, energy) / weight) * 1e4
+    return weight, slope * (1 - cosine * cosine) - cosine / 2
+
+
+@inner
+def circle_gain(cosine: float, variance: float) -> float:
+    """The moved circle is longer. A cone as narrow as it is thick also holds more than its
+    circle's length says: by 0.4 σ for a line, and by nothing from 3 σ on.
+    """
+    sine2, sigma = 1 - cosine * cosine, math.sqrt(variance)
+    length = math.sqrt(sine2) + 0.4 * sigma * max(1 - math.sqrt(sine2) / (3 * sigma), 0) ** 4
+    return length / math.sqrt(sine2 + variance * cosine * cosine)

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from conetomo.camera.ladder import AREA, VARIANCE
 from conetomo.kernels.lanes import WIDTH
 from conetomo.listmode.kernels import charts
 from conetomo.listmode.kernels.cones import Projector
@@ -27,12 +28,13 @@ WIDENING = 1.2
 # The RMS radius of a cell, as a share of its distance. Within it the cones' thickness and weight
 # vary in ways that more shells do not mend.
 CELL = 0.08
-# The model's bell is a Gaussian, lowered to end at 3 widths. These are its area and its variance.
-_AREA, _VARIANCE = 2.43321, 0.91782
+# A rung of a mixture has only a part of each event, so it allows these factors on the parallax,
+# and on a pixel and a cell.
+_MIXED_PARALLAX, _MIXED_SIZE = 1.6, 1.3
 # Beyond these a cell has no charts: its shells, its pixels, and the response's width in radians.
 _MOST_SHELLS, _MOST_PIXELS, _WIDEST = 24, 2**23, 0.2
 # Nanoseconds: for a voxel and a pixel, both ways; for an event in a shell, and for a sample.
-_VOXEL, _PIXEL, _ARC, _SAMPLE = 6.0, 4.5, 25.0, 1.6
+VOXEL, _PIXEL, _ARC, _SAMPLE = 6.0, 4.5, 25.0, 1.6
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 
@@ -45,7 +47,7 @@ class Atlas:
     frame: Array
     shells: Array
     taps: Array
-    variance: float  # of the response, in radians
+    variance: float  # of the response's first rung, in radians
 
     @classmethod
     def of(cls, projector: Projector, vertices: Array, slack: float = 1.0) -> Atlas | None:
@@ -70,6 +72,7 @@ class Atlas:
             return None
 
         distances, scatter2 = np.linalg.norm(corners, axis=1), np.square(offsets).sum(axis=1).mean()
+        slack *= _MIXED_SIZE if projector.wider else 1
         if scatter2 > (slack * CELL / max(abs(projector.k - 1), 1)) ** 2 * (center @ center):
             return None
         rays = corners / distances[:, None]
@@ -78,6 +81,7 @@ class Atlas:
         views = np.vstack([rays, np.tile(-center / np.linalg.norm(center), (8, 1))])
         along2 = np.square(offsets @ views.T).mean()
         spread = math.sqrt(max(scatter2 - along2, 0) / 2)
+        spread /= _MIXED_PARALLAX if projector.wider else 1
         radii = _radii(gap, distances.max(), spread, projector.sigma, blur2)
         if radii is None:
             return None
@@ -86,23 +90,34 @@ class Atlas:
         reached = np.clip(corners, -outer[:, None, None], outer[:, None, None])
         cosines = (reached @ pole / np.linalg.norm(reached, axis=2)).min(axis=1)
         beside = math.acos(min(nearest @ pole / gap, 1)) + np.arccos(np.minimum(gap / outer, 1))
-        widths = np.sqrt(_VARIANCE * (projector.sigma**2 + blur2 / radius**2))
-        shells = _table(outer, radius, np.minimum(np.arccos(cosines.clip(0, 1)), beside), widths)
+        angles = np.minimum(np.arccos(cosines.clip(0, 1)), beside)
+        shells = _table(np.array([gap, *outer]), radius, angles, projector.sigmas, blur2)
         if np.square(shells[:, charts.SIDE]).sum() > _MOST_PIXELS:
             return None
         first = np.cross(pole, np.eye(3)[np.argmin(np.abs(pole))])
         first /= np.linalg.norm(first)
         frame = np.array([first, np.cross(pole, first), pole])
         frame, shells = (np.ascontiguousarray(a, np.float32) for a in (frame, shells))
-        return cls(center, limit, frame, shells, taps, float(widths[-1] ** 2))
+        return cls(
+            center,
+            limit,
+            frame,
+            shells,
+            taps,
+            VARIANCE * (projector.sigma**2 + blur2 / radius[-1] ** 2),
+        )
 
     @cached_property
     def pixels(self) -> int:
         return int(np.square(self.shells[:, charts.SIDE], dtype=float).sum())
 
+    @cached_property
+    def first_rung(self) -> Array:
+        return self.shells[self.shells[:, charts.RUNG] == 0]
+
     def cell_cost(self, voxels: int) -> float:
         """Nanoseconds in each pass, whatever the number of events."""
-        return _VOXEL * voxels * len(self.taps) + _PIXEL * self.pixels + 5e4
+        return VOXEL * voxels * len(self.taps) + _PIXEL * self.pixels + 5e4
 
     def event_cost(self, sine: float) -> float:
         """Nanoseconds for an event whose angle has that sine."""
@@ -120,7 +135,7 @@ def _footprint(spacing: Array, thickness: float) -> tuple[float, Array]:
     least2 = variances.min() + thickness**2
     if np.ptp(variances) < 0.1 * least2:
         return float(variances.mean()), np.array([[0.0, 0, 0, 1]])
-    lines = [_comb(_VARIANCE * (v - variances.min()), math.sqrt(least2)) for v in variances]
+    lines = [_comb(VARIANCE * (v - variances.min()), math.sqrt(least2)) for v in variances]
     taps = np.array(list(itertools.product(*lines)))
     return float(variances.min()), np.column_stack([taps[:, :, 0], taps[:, :, 1].prod(axis=1)])
 
@@ -169,16 +184,31 @@ def _radii(
     return radii[2::2], radii[1::2]
 
 
-def _table(outer: Array, radius: Array, angles: Array, widths: Array) -> Array:
-    """For shells in which the grid lies within those angles of the pole."""
-    pixel = PIXEL * np.minimum(widths, _WIDE)
-    density = 2 / pixel  # at the pole, a radian is half a chart unit
-    # Sharing a voxel among four pixels blurs by 1/6, and taking a sample's nearest by 1/12.
-    reach = np.sqrt(11 * ((widths / pixel) ** 2 - 0.25))
-    edge = np.tan(angles / 2)
-    disc = edge + (reach * (1 + edge**2) + 1) / density
-    side = WIDTH * np.ceil((2 * disc * density + 4) / WIDTH)
-    start = np.cumsum([0, *side[:-1] ** 2])
-    gain = _AREA * density / 2 / (reach * 256 / 315) ** 2
-    step = STEP * widths / pixel
-    return np.column_stack([outer, radius, start, side, density, disc, reach, step, gain])
+def _table(edges: Array, radius: Array, angles: Array, sigmas: Array, blur2: float) -> Array:
+    """For shells between those edges, in which the grid lies within those angles of the pole.
+
+    Each further rung is about twice as wide, so it takes the last one's shells in pairs.
+    """
+    tables, inherited, rows = [], np.zeros(len(radius)), 0
+    for rung, sigma in enumerate(sigmas):
+        widths = np.sqrt(VARIANCE * (sigma**2 + blur2 / radius**2))
+        pixel = PIXEL * (widths if rung else np.minimum(widths, _WIDE))
+        pixel *= _MIXED_SIZE if len(sigmas) > 1 else 1
+        density = 2 / pixel  # at the pole, a radian is half a chart unit
+        # Sharing a voxel among four pixels blurs by 1/6, and taking a sample's nearest by 1/12.
+        reach = np.sqrt(11 * ((widths**2 - inherited) / pixel**2 - 0.25))
+        edge = np.tan(angles / 2)
+        disc = edge + (reach * (1 + edge**2) + 1) / density
+        side = WIDTH * np.ceil((2 * disc * density + 4) / WIDTH)
+        gain = AREA * density / 2 / (reach * 256 / 315) ** 2
+        rows, count = rows + len(radius), len(radius)
+        parents = rows + np.arange(count) // 2 if rung + 1 < len(sigmas) else -1
+        own = (edges[1:], radius, 0, side, density, disc, reach, STEP * widths / pixel, gain, rung)
+        wider = VARIANCE * (sigma**2 - sigmas[0] ** 2)
+        tables.append(np.column_stack(np.broadcast_arrays(*own, wider, parents)))
+        pairs = np.arange(0, count, 2)
+        edges, angles = edges[[*pairs, count]], np.maximum.reduceat(angles, pairs)
+        radius, inherited = 2 / (1 / edges[1:] + 1 / edges[:-1]), (inherited + pixel**2 / 6)[pairs]
+    table = np.vstack(tables)
+    table[1:, charts.START] = np.cumsum(table[:-1, charts.SIDE] ** 2)
+    return table

@@ -8,14 +8,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from conetomo.camera.shading import Spot
 from conetomo.listmode.kernels import sorting
 from conetomo.listmode.kernels.cones import Projector
-from conetomo.listmode.projectors.atlas import Atlas
+from conetomo.listmode.projectors.atlas import VOXEL, Atlas
+from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.model import column
 from conetomo.model.arrays import Array
 
 # A cell needs so many vertices of the sample, to show how far it reaches.
 _LEAST_SAMPLE = 24
+# The RMS radius of the exact projector's spots, as a share of their distance from the grid.
+_SPOT = 0.1
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,8 @@ class Cells:
     """A tree of cuts, as `sort_events` takes it, and the cells at its leaves.
 
     The costs are estimates, in nanoseconds: of a pass in all, and of one event by each cell and
-    last by the exact projector.
+    last by the exact projector. `spots` has one for each cell, and `stations` those of the exact
+    projector, if there is any shade.
     """
 
     atlases: list[Atlas]
@@ -32,39 +37,47 @@ class Cells:
     cost: float
     event_costs: Array
     exact_share: float  # of the sample
+    spots: list[Spot | None]
+    stations: list[Spot]
 
     @classmethod
-    def none(cls, projector: Projector, sample: Array, count: int) -> Cells:
-        each = exact_cost(projector, sample)
-        return cls([], np.zeros(1), np.array([[-1, 0, 0]]), count * each, np.array([each]), 1.0)
+    def none(cls, matrix: Matrix, sample: Array, count: int) -> Cells:
+        each, tree = exact_cost(matrix, sample), (np.zeros(1), np.array([[-1, 0, 0]]))
+        return cls([], *tree, count * each, np.array([each]), 1.0, [], stations(matrix, sample))
 
     @classmethod
-    def of(
-        cls, projector: Projector, sample: Array, count: int, subsets: int, bias: float
-    ) -> Cells:
+    def of(cls, matrix: Matrix, sample: Array, count: int, subsets: int, bias: float) -> Cells:
         """From a sample of the events. The exact projector is taken to cost `bias` times more."""
-        exact, sine = exact_cost(projector, sample), float(np.sin(sample[:, column.ANGLE]).mean())
-        search = _Search(projector, count / len(sample), subsets, sine, bias * exact)
-        root = search.best((sample[:, column.VERTEX] - projector.grid.center) / projector.distance)
+        projector, terms = matrix.projector, matrix.terms(sample)
+        exact, sine = exact_cost(matrix, sample), float(np.sin(sample[:, column.ANGLE]).mean())
+        cones = float(terms.weights.any(axis=2).sum(axis=1).mean()) if matrix.response else 1.0
+        vertices = (
+            terms.cones[:, :: matrix.lines, :3] - projector.grid.center
+        ) / projector.distance
+        copies = subsets * matrix.lines
+        search = _Search(
+            projector, vertices, count / len(sample), copies, sine, cones, bias * exact
+        )
+        root = search.best(np.arange(len(sample)))
         nodes = list(root.walk())
         numbers = {id(node): i for i, node in enumerate(nodes)}
-        atlases = [node.atlas for node in nodes if node.atlas]
-        cell = {id(atlas): i for i, atlas in enumerate(atlases)}
+        leaves = [(node.atlas, node.members) for node in nodes if node.atlas]
+        cell = {id(atlas): i for i, (atlas, _) in enumerate(leaves)}
         forks = [
             [node.dim, *(numbers[id(half)] for half in node.halves)]
             if node.halves
-            else [-1, cell.get(id(node.atlas), len(atlases)), 0]
+            else [-1, cell.get(id(node.atlas), len(leaves)), 0]
             for node in nodes
         ]
-        charted = sum(node.vertices for node in nodes if node.atlas)
-        each = np.array([*(atlas.event_cost(sine) for atlas in atlases), exact])
         return cls(
-            atlases,
+            [atlas for atlas, _ in leaves],
             np.array([node.cut for node in nodes]),
             np.array(forks),
             root.cost,
-            each,
-            1 - charted / len(sample),
+            np.array([*(cones * atlas.event_cost(sine) for atlas, _ in leaves), exact]),
+            1 - sum(len(members) for _, members in leaves) / len(sample),
+            [matrix.spot(sample[members]) for _, members in leaves],
+            stations(matrix, sample),
         )
 
     def table(self) -> Array:
@@ -72,17 +85,35 @@ class Cells:
         return np.array(rows, float).reshape(-1, sorting.CELL)
 
 
-def exact_cost(projector: Projector, sample: Array) -> float:
-    """It tests every tile of 64 voxels, and visits those near the cone."""
-    grid, cones = projector.grid, sample[:: len(sample) // 256 + 1]
+def exact_cost(matrix: Matrix, sample: Array) -> float:
+    """For each bell it tests every tile of 64 voxels, and visits those near the cone."""
+    projector, cones = matrix.projector, sample[:: len(sample) // 256 + 1]
+    grid, used = projector.grid, np.ones(1)
+    if matrix.response:
+        used = (matrix.terms(cones).weights > 0).sum(axis=1).mean(axis=0)
     points = grid.lower + np.random.default_rng(0).random((128, 3)) * grid.extent
     rays = points[:, None] - cones[:, column.VERTEX]
     distances = np.maximum(np.linalg.norm(rays, axis=2), 1e-300)
     cosines = (rays * cones[:, column.AXIS]).sum(axis=2) / distances
     apart = distances * np.abs(np.arccos(cosines.clip(-1, 1)) - cones[:, column.ANGLE])
     voxel = float(np.prod(grid.spacing)) ** (1 / 3)
-    near = np.mean(apart < 3 * projector.sigma * distances + 3.8 * voxel)
-    return 300 + math.prod(grid.size) * (0.04 + 1.4 * float(near))
+    near = [np.mean(apart < 3 * sigma * distances + 3.8 * voxel) for sigma in projector.sigmas]
+    return 300 + math.prod(grid.size) * float(used @ (0.04 + 1.4 * np.array(near)))
+
+
+def stations(matrix: Matrix, sample: Array) -> list[Spot]:
+    """The sample in parts that can each share one shade. Without any shade there are none."""
+    if matrix.shading is None:
+        return []
+    grid, vertices = matrix.projector.grid, sample[:, column.VERTEX]
+    distance2 = max(
+        np.square(vertices.mean(axis=0) - grid.center).sum(), grid.extent.min() ** 2 / 4
+    )
+    is_wide = vertices.var(axis=0).sum() > _SPOT**2 * distance2 and len(sample) > 8
+    if not is_wide or (cut := _cut(vertices / matrix.projector.distance)) is None:
+        return [spot] if (spot := matrix.spot(sample)) else []
+    above = vertices[:, cut[0]] / matrix.projector.distance > cut[1]
+    return stations(matrix, sample[~above]) + stations(matrix, sample[above])
 
 
 @dataclass
@@ -92,7 +123,7 @@ class _Node:
     dim: int = -1
     cut: float = 0.0
     halves: list[_Node] = field(default_factory=list)
-    vertices: int = 0  # of the sample, in its atlas
+    members: Array = field(default_factory=lambda: np.empty(0))  # of the sample, in its atlas
 
     def walk(self) -> Iterator[_Node]:
         yield self
@@ -105,35 +136,35 @@ class _Search:
     """Smaller cells need fewer shells, which each event pays for; but each pays for the voxels."""
 
     projector: Projector
-    events_each: float  # for a vertex of the sample
-    subsets: int
+    vertices: Array  # (event of the sample, its vertices, 3)
+    events_each: float  # for one of the sample
+    copies: int  # of each cell: one for each subset and line
     sine: float
+    cones: float  # of an event
     exact: float
 
-    def best(self, vertices: Array) -> _Node:
-        events, voxels = self.events_each * len(vertices), math.prod(self.projector.grid.size)
+    def best(self, members: Array) -> _Node:
+        events, voxels = self.events_each * len(members), math.prod(self.projector.grid.size)
+        vertices, middles = (
+            self.vertices[members].reshape(-1, 3),
+            self.vertices[members].mean(axis=1),
+        )
         # Where the sample allows no further cut, a wide cell is better than the exact projector.
-        is_last = len(vertices) < 2 * _LEAST_SAMPLE
+        is_last = len(members) < 2 * _LEAST_SAMPLE
         slack = 2 if is_last and self.events_each > 1 else 1
         whole, atlas = _Node(events * self.exact), Atlas.of(self.projector, vertices, slack)
-        fixed, gain = self.subsets * (6.0 * voxels + 5e4), whole.cost
+        fixed, gain = self.copies * (VOXEL * voxels + 5e4), whole.cost
         if atlas:
-            fixed, each = (
-                self.subsets * atlas.cell_cost(voxels),
-                events * atlas.event_cost(self.sine),
-            )
-            whole = min(
-                whole,
-                _Node(fixed + each, atlas, vertices=len(vertices)),
-                key=lambda node: node.cost,
-            )
-            gain = each * min(1 - 1 / len(atlas.shells), 0.35)  # the most that one cut saves
+            fixed = self.copies * atlas.cell_cost(voxels)
+            each = events * self.cones * atlas.event_cost(self.sine)
+            whole = min(whole, _Node(fixed + each, atlas, members=members), key=lambda n: n.cost)
+            gain = each * min(1 - 1 / len(atlas.first_rung), 0.35)  # the most that one cut saves
         elif self._is_inside(vertices):
             return whole
-        if gain < fixed or is_last or (cut := _cut(vertices)) is None:
+        if gain < fixed or is_last or (cut := _cut(middles)) is None:
             return whole
-        above = vertices[:, cut[0]] > cut[1]
-        halves = [self.best(vertices[side]) for side in (~above, above)]
+        above = middles[:, cut[0]] > cut[1]
+        halves = [self.best(members[side]) for side in (~above, above)]
         parted = _Node(sum(half.cost for half in halves), None, *cut, halves)
         return parted if parted.cost < 0.98 * whole.cost else whole
 

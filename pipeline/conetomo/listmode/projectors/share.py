@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from conetomo.listmode.kernels.sorting import PLACE
+from conetomo.listmode.kernels.sorting import FLOOR, PLACE
 from conetomo.model.arrays import Array
 from conetomo.model.field import Spans
 
@@ -18,7 +18,7 @@ class Piece(NamedTuple):
     rows: Array
 
     def numbers(self) -> Array:
-        return self.rows[:, PLACE].astype(np.int64) + self.start
+        return self.rows[:, 0, PLACE].astype(np.int64) + self.start
 
     def pick(self, weights: Array | float) -> Array:
         """Its own, from the weights of all the events or from one for them all."""
@@ -26,32 +26,59 @@ class Piece(NamedTuple):
             return weights[self.numbers()].astype(float)
         return np.full(len(self.rows), weights, float)
 
+    def floors(self) -> Array:
+        """The background's column, before any shade."""
+        has_one = self.rows.shape[2] > FLOOR
+        return self.rows[:, 0, FLOOR].astype(float) if has_one else np.zeros(len(self.rows))
+
 
 # In the order of their cells. They can be gone through more than once.
 Pieces = Iterable[Piece]
 
 
+class Fit(NamedTuple):
+    """What a pass knows besides the image: the background, and the share of events to hold out."""
+
+    background: float = 0.0
+    held: float = 0.0
+
+    def counted(self, piece: Piece) -> Array:
+        """1 for each event that is not held out. A hash of its number decides."""
+        if not self.held:
+            return np.ones(len(piece.rows))
+        mixed = piece.numbers().view(np.uint64) * np.uint64(0xD1342543DE82EF95)
+        mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        return (mixed >= np.uint64(self.held * 2.0**64)).astype(float)
+
+
+# The figures of a pass, with y = A f + background × b. Over the counted events for which y > 0:
+# how many they are, Σ log y, and Σ b / y. Then the first two for those held out.
+HITS, LOGARITHMS, FLOORS, HELD, HELD_LOGARITHMS, FIGURES = range(6)
+
+
 class Sums(NamedTuple):
     array: Array
-    hits: int  # the events whose cones met the image
-    logarithms: float  # Σ log (A f) over them
+    figures: Array
 
     def plus(self, other: "Sums") -> "Sums":
-        return Sums(
-            self.array + other.array, self.hits + other.hits, self.logarithms + other.logarithms
-        )
+        return Sums(self.array + other.array, self.figures + other.figures)
 
 
-def tally(values: Array) -> tuple[int, float]:
-    """The hits and the logarithms, from A f."""
-    met = values[values > 0]
-    return len(met), float(np.log(met).sum())
+def tally(values: Array, floors: Array, counted: Array) -> Array:
+    """The figures, from y and b."""
+    met = values > 0
+    values, counted = np.where(met, values, 1), counted * met
+    logarithms = np.log(values)
+    hits, own = counted.sum(), (logarithms * counted).sum()
+    held = (met.sum() - hits, logarithms.sum() - own)
+    return np.array([hits, own, (counted * floors / values).sum(), *held])
 
 
 class Share(Protocol):
     """Its matrix is a product, A = E V. A view V f adds up over the blocks of the image.
 
-    So no task needs the whole image. `view_needs_events` is whether V depends on the events.
+    So no task needs the whole image. A block has all the lines.
+    `view_needs_events` is whether V depends on the events.
     """
 
     view_needs_events: bool
@@ -68,8 +95,8 @@ class Share(Protocol):
     def write(self, pieces: Pieces, weights: Array | float) -> Array:
         """Eᵀ weights. They are those of all the events, by number."""
 
-    def turn(self, pieces: Pieces, view: Array) -> Sums:
-        """Eᵀ (1 / E view)."""
+    def turn(self, pieces: Pieces, view: Array, fit: Fit) -> Sums:
+        """Eᵀ (1 / y), where A f = E view."""
 
-    def ratios(self, pieces: Pieces, image: Array) -> Sums:
-        """Aᵀ (1 / A f) at once, for an image that is one block."""
+    def ratios(self, pieces: Pieces, image: Array, fit: Fit) -> Sums:
+        """Aᵀ (1 / y) at once, for an image that is one block."""

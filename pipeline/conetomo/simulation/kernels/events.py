@@ -16,10 +16,9 @@ from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.camera import ELECTRON_KEV, FWHM, Boxes, Camera, corners
 from conetomo.model.phantom import Body, Gaussian
+from conetomo.simulation.kernels.emission import WIDTHS
 
 _TRIALS = 2**15
-# Gaussians are cut off at this many widths, which leaves out 2e-5 of their mass.
-_WIDTHS = 5.0
 
 
 def draw_events(
@@ -70,7 +69,7 @@ def density_ceiling(bodies: Sequence[Body], camera: Camera) -> float:
     low, high = (corner[:, None] for corner in corners(camera.scatterer))
     centers = np.array([body.center for body in emitting])
     reach = np.array(
-        [_WIDTHS * b.width if isinstance(b, Gaussian) else max(b.radii) for b in emitting]
+        [WIDTHS * b.width if isinstance(b, Gaussian) else max(b.radii) for b in emitting]
     )
     flight = (_gaps(low, high, centers, centers) - reach).min(axis=1)
     if flight.min() <= 0:
@@ -111,7 +110,7 @@ def _sources(bodies: Sequence[Body], random: np.random.Generator) -> Array:
         points = random.normal(size=(count, 3))
         lengths = np.sqrt(_dot(points, points))
         if isinstance(body, Gaussian):
-            parts.append(body.center + body.width * points[lengths < _WIDTHS])
+            parts.append(body.center + body.width * points[lengths < WIDTHS])
         else:
             points *= (np.cbrt(random.random(count)) / lengths)[:, None]
             parts.append(

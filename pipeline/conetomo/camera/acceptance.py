@@ -1,0 +1,136 @@
+"""A physical camera's effective area for one line and one selection, patch by patch."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from conetomo.camera.kernels import acceptance, boxes, octahedron
+from conetomo.camera.kernels.boxes import Matter
+from conetomo.camera.kernels.verdicts import Cuts
+from conetomo.camera.matter import matter_of
+from conetomo.camera.scattering import klein_nishina, total_klein_nishina
+from conetomo.graph.tasks import task
+from conetomo.model.arrays import Array
+from conetomo.model.camera import Camera, corners
+from conetomo.model.selection import Selection
+from conetomo.runtime.compute import compute
+
+_PATCHES, _TASKS = 256, 16
+# For up to `_EVENTS` events, so many vertices, with so many rays each that meet an absorber. More
+# events show smaller errors of the sensitivity, and get up to eight times the vertices.
+_EVENTS, _VERTICES, _RAYS = 2e6, 2048, 48
+
+
+@dataclass(frozen=True)
+class Acceptance:
+    """In the camera's frame. Neighbouring patches, in pairs, fours and so on, lie together.
+
+    `areas` has a row for each patch: its mm² at the nodes of `octahedron`.
+    """
+
+    areas: Array
+    vertices: Array  # (patch, some, 3)
+
+    @classmethod
+    def of(cls, camera: Camera, selection: Selection, line: float, events: int) -> Acceptance:
+        matter, cuts = matter_of(camera), Cuts.of(selection, camera)
+        more = 2 ** int(np.clip(math.ceil(math.log2(events / _EVENTS + 1e-9)), 0, 3))
+        vertices, owners, weights = _vertices(matter, line, more * _VERTICES)
+        low, high = corners(camera.absorber)
+        middle = (low.min(axis=0) + high.max(axis=0)) / 2
+        reach = np.linalg.norm(np.maximum(high - middle, middle - low), axis=1).max()
+        sphere = np.array([*middle, reach])
+        meeting = acceptance.share_meeting(matter.boxes, sphere, vertices[::16], 512)
+        # With one line, a cut on the angle rests on the first deposit, and is sharp anyway.
+        angles = 37 if selection.angles and len(selection.lines) != 1 else 13
+        sizes = (math.ceil(_RAYS / max(meeting, 0.004)), angles)
+        facts = (matter, cuts, float(line), sphere, _laws(camera, cuts, line), sizes)
+        patches = np.array(list(_halved(vertices, np.arange(len(vertices)), _PATCHES)))
+        jobs = [
+            task("sensitivity", _areas, *facts, own[:, 0], vertices[own], owners[own], weights[own])
+            for own in np.split(patches, _TASKS)
+        ]
+        return cls(np.concatenate(compute(*jobs)), vertices[patches])
+
+    def radius(self, count: int) -> float:
+        """The RMS radius of the patches, once they are merged into so many."""
+        return math.sqrt(self.vertices.reshape(count, -1, 3).var(axis=1).sum(axis=1).mean())
+
+    def count_within(self, radius: float) -> int:
+        count = 1
+        while count < len(self.areas) and self.radius(count) > radius:
+            count *= 2
+        return count
+
+    def merged(self, count: int) -> Acceptance:
+        areas = self.areas.reshape(count, -1, self.areas.shape[1]).sum(axis=1)
+        return Acceptance(areas, self.vertices.reshape(count, -1, 3))
+
+    def towards(self, directions: Array) -> Array:
+        """The whole camera's area, for sources far away in those directions."""
+        return octahedron.values_at(self.merged(1).areas, np.ascontiguousarray(directions, float))[
+            0
+        ]
+
+
+def _vertices(matter: Matter, line: float, least: int) -> tuple[Array, Array, Array]:
+    """Evenly within each scatterer, as many as it scatters; their boxes; and their mm²."""
+    from scipy.stats import qmc
+
+    own = np.flatnonzero(matter.boxes[:, boxes.SCATTERS])
+    low, high = (
+        matter.boxes[own, boxes.LOW : boxes.HIGH],
+        matter.boxes[own, boxes.HIGH : boxes.KIND],
+    )
+    kinds = matter.boxes[own, boxes.KIND].astype(int)
+    rates = matter.coefficients[kinds, boxes.level_of(line), boxes.COMPTON]
+    sections, count = rates * (high - low).prod(axis=1), least * math.ceil(8 * len(own) / least)
+    ends = np.cumsum(sections / sections.sum() * (count - len(own)) + 1).round().astype(int)
+    counts = np.diff([0, *ends])
+    box, unit = np.repeat(np.arange(len(own)), counts), qmc.Halton(3, seed=0).random(count)
+    return low[box] + unit * (high - low)[box], own[box], (sections / counts)[box]
+
+
+def _halved(points: Array, numbers: Array, parts: int) -> Array:
+    """The numbers in so many rows, by halving the points along their widest spread."""
+    if parts == 1:
+        return numbers[None]
+    own = points[numbers]
+    ordered = numbers[np.argsort(own[:, own.var(axis=0).argmax()], kind="stable")]
+    return np.vstack([_halved(points, half, parts // 2) for half in np.split(ordered, 2)])
+
+
+def _laws(camera: Camera, cuts: Cuts, line: float) -> Array:
+    """For each box and bin: the density of a scatter's direction, where its deposit passes."""
+    cosines = 1 - 2 * ((np.arange(acceptance.BINS) + 0.5) / acceptance.BINS) ** 2
+    law, known = klein_nishina(cosines, line) / total_klein_nishina(line), {}
+    rows = np.zeros((len(camera.detectors()), acceptance.BINS))
+    for number, (_, box, material, scatters, _) in enumerate(camera.detectors()):
+        key = (material, box.energy_resolution, box.threshold)
+        if scatters and key not in known:
+            known[key] = acceptance.first_passes(matter_of(camera), cuts, number, float(line))
+        rows[number] = law * known.get(key, 0)
+    return rows
+
+
+def _areas(
+    matter: Matter,
+    cuts: Cuts,
+    line: float,
+    sphere: Array,
+    laws: Array,
+    sizes: tuple[int, int],
+    seeds: Array,
+    vertices: Array,
+    owners: Array,
+    weights: Array,
+) -> Array:
+    directions = octahedron.nodes().astype(np.float32)
+    rows = [
+        acceptance.areas(matter, cuts, line, sphere, *own, laws, sizes, int(seed), directions)
+        for seed, own in zip(seeds, zip(vertices, owners, weights, strict=True), strict=True)
+    ]
+    return np.array(rows, np.float32)

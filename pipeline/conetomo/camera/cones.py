@@ -1,0 +1,122 @@
+"""From pairs of hits to cones, with a count of every event that is left out."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from conetomo.camera.kernels import verdicts
+from conetomo.camera.kernels.boxes import ABSORBS, BLUR, BOX, SCATTERS, THRESHOLD, nearest_box
+from conetomo.camera.kernels.verdicts import Cuts, in_window, verdict
+from conetomo.camera.matter import box_table
+from conetomo.kernels.jit import strict, strict_inner
+from conetomo.model.arrays import Array
+from conetomo.model.camera import Camera
+from conetomo.model.selection import Selection
+
+MISSING, WINDOW, SAME_PLACE = "missing value", "outside the energy window", "both hits in one place"
+NO_ANGLE, ANGLE_RANGE = "no valid angle", "outside the angle range"
+LEVER_RANGE, OUTSIDE = "outside the lever range", "not in a scatterer and then an absorber"
+FAINT = "below a threshold"
+# In the order of the kernels' numbers.
+_REASONS = (MISSING, WINDOW, NO_ANGLE, SAME_PLACE, ANGLE_RANGE, LEVER_RANGE, OUTSIDE, FAINT)
+# A measured hit may lie outside its box by this many standard deviations, and so many mm more.
+_STRAYING, _SLACK = 5.0, 2.0
+
+
+class Cones(NamedTuple):
+    variables: dict[str, Array]
+    kept: Array  # their places among the hits
+    dropped: Counter[str]  # by the first reason that applies to each
+    least: float  # of the sums within the window
+
+
+def cones_of(
+    hits: Array, extras: Mapping[str, Array], selection: Selection, camera: Camera | None
+) -> Cones:
+    """`hits` has rows of x1, y1, z1, e1, x2, y2, z2, e2 in mm and keV, in the camera's frame.
+
+    `extras` are variables that the events already have. The cones are in the object's frame.
+    """
+    columns, count = np.ascontiguousarray(hits.T, float), len(hits)
+    if "view" in extras and np.isnan(extras["view"]).any():
+        columns = np.where(np.isnan(extras["view"]), np.nan, columns)
+    points, numbers = np.empty((2, count, 3), np.float32), np.empty((4, count), np.float32)
+    cosines, places = np.empty(count), np.empty(count, np.int64)
+    counts = np.zeros(len(_REASONS) + 1, np.int64)
+    boxes = box_table(camera) if camera and camera.is_physical else np.empty((0, BOX))
+    how = (Cuts.of(selection, camera), selection.needs_e2 or len(boxes) > 0, boxes)
+    least = _cones(columns, *how, points, cosines, numbers, places, counts)
+    kept, *dropped = counts.tolist()
+    variables = {
+        "vertex_position": points[0, :kept],
+        "axis_direction": points[1, :kept],
+        "angle": np.arccos(cosines[:kept], out=cosines[:kept]).astype(np.float32),
+        **dict(zip(_NUMBERS, numbers[:, :kept], strict=True)),
+        **{name: values[places[:kept]] for name, values in extras.items()},
+    }
+    if camera and camera.view:
+        poses, views = camera.poses(), variables["view"].astype(int)
+        points[0, :kept] = poses.to_object(columns[:3, places[:kept]].T, views)
+        points[1, :kept] = poses.turned(points[1, :kept], views)
+    reasons = +Counter(dict(zip(_REASONS, dropped, strict=True)))
+    return Cones(variables, places[:kept], reasons, least)
+
+
+_NUMBERS = ("energy", "deposited_energy", "first_deposit", "lever")
+
+
+@strict_inner
+def _in_camera(boxes: Array, hits: Array, i: int) -> int:
+    reason = verdicts.KEPT
+    for at, role in ((0, SCATTERS), (4, ABSORBS)):
+        box, apart = nearest_box(boxes, (hits[at, i], hits[at + 1, i], hits[at + 2, i]), role)
+        if apart > _STRAYING * boxes[box, BLUR] + _SLACK:
+            return verdicts.OUTSIDE
+        if hits[at + 3, i] < boxes[box, THRESHOLD]:
+            reason = verdicts.FAINT
+    return reason
+
+
+@strict
+def _cones(
+    hits: Array,
+    cuts: Cuts,
+    needs_e2: bool,
+    boxes: Array,
+    points: Array,
+    cosines: Array,
+    numbers: Array,
+    places: Array,
+    counts: Array,
+) -> float:
+    """Fills the first counts[0] places. The other counts are those of the reasons, in order."""
+    least, kept = np.inf, 0
+    for i in range(hits.shape[1]):
+        first, total = hits[3, i], hits[3, i] + hits[7, i]
+        is_known = abs(hits[7, i]) < 1e30 or not needs_e2
+        for c in range(7):
+            is_known &= abs(hits[c, i]) < 1e30
+        if total < least and in_window(cuts.windows, total):
+            least = total
+        x, y, z = hits[0, i] - hits[4, i], hits[1, i] - hits[5, i], hits[2, i] - hits[6, i]
+        lever = math.sqrt(x * x + y * y + z * z)
+        reason, energy, cosine = verdict(cuts, first, total, lever)
+        if not is_known:
+            reason = verdicts.MISSING
+        elif reason == verdicts.KEPT and len(boxes):
+            reason = _in_camera(boxes, hits, i)
+        if reason != verdicts.KEPT:
+            counts[reason] += 1
+            continue
+        at = np.uint64(kept)
+        points[0, at, 0], points[0, at, 1], points[0, at, 2] = hits[0, i], hits[1, i], hits[2, i]
+        points[1, at, 0], points[1, at, 1], points[1, at, 2] = x / lever, y / lever, z / lever
+        cosines[at], places[at], numbers[0, at] = cosine, i, energy
+        numbers[1, at] = total if abs(total) < 1e30 else np.nan
+        numbers[2, at], numbers[3, at] = first, lever
+        kept += 1
+    counts[0] = kept
+    return least

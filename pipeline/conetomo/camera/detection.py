@@ -1,0 +1,156 @@
+"""How well the hits of events were measured, and how likely each reading of them is.
+
+A physical camera knows both. Without one, there are the errors that the files gave.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from conetomo.camera.kernels import boxes, hits
+from conetomo.camera.matter import materials_of, matter_of
+from conetomo.camera.scattering import total_klein_nishina
+from conetomo.model import column
+from conetomo.model.arrays import Array
+from conetomo.model.camera import ELECTRON_KEV, Camera
+from conetomo.model.materials import Material, material_of
+
+# A sum may miss its line by this share of it, whatever resolution is stated; and this share of
+# the sums miss by four times as much as the others.
+_GAIN_ERROR, _ASTRAY = 0.002, 0.02
+_LEVELS, _TRIALS = 24, 4000
+
+
+class Errors(NamedTuple):
+    """Variances: of the two deposits, and of the two hits along a direction across the lever."""
+
+    first: Array
+    second: Array
+    vertex: Array
+    end: Array
+    kind: Array  # the number of the material that scattered
+
+
+def first_deposits(rows: Array) -> Array:
+    """As stored, or else from the angle."""
+    energy, fall = rows[:, column.ENERGY], 1 - np.cos(rows[:, column.ANGLE])
+    implied = energy - energy / (1 + energy / ELECTRON_KEV * fall)
+    return np.where(np.isnan(rows[:, column.FIRST]), implied, rows[:, column.FIRST])
+
+
+@dataclass(frozen=True)
+class StatedErrors:
+    """`usual` is a row whose lever and errors stand in for those that an event lacks.
+
+    The files do not name the scatterer, so it is taken for germanium, whose electrons are faster
+    than silicon's and slower than those of CZT.
+    """
+
+    usual: Array
+
+    @property
+    def materials(self) -> list[Material]:
+        return [material_of("Ge")]
+
+    def completed(self, rows: Array) -> Array:
+        rows, details = rows.copy(), slice(column.LEVER, column.DETAILED)
+        rows[:, details] = np.where(
+            np.isnan(rows[:, details]), self.usual[details], rows[:, details]
+        )
+        rows[:, column.FIRST] = first_deposits(rows)
+        return rows
+
+    def errors(self, rows: Array) -> Errors:
+        first, second, lever = (
+            rows[:, c] ** 2 for c in (column.FIRST_ERROR, column.SECOND_ERROR, column.LEVER_ERROR)
+        )
+        return Errors(first, second, lever / 2, lever / 2, np.zeros(len(rows), int))
+
+
+@dataclass(frozen=True)
+class CameraErrors:
+    """`top` is the highest line."""
+
+    camera: Camera
+    top: float
+
+    @property
+    def materials(self) -> list[Material]:
+        return materials_of(self.camera)
+
+    def completed(self, rows: Array) -> Array:
+        """With the view, the first deposit and the lever, where the store has none."""
+        rows = rows.copy()
+        rows[:, column.VIEW] = np.nan_to_num(rows[:, column.VIEW]) if self.camera.view else 0
+        rows[:, column.FIRST] = first_deposits(rows)
+        if (lacks := ~(rows[:, column.LEVER] > 0)).any():
+            table, least = matter_of(self.camera).boxes, self.camera.min_distance
+            rows[lacks, column.LEVER] = hits.likely_levers(table, *self._own(rows[lacks]), least)
+        return rows
+
+    def _own(self, rows: Array) -> tuple[Array, Array]:
+        """The vertices and the axes in the camera's frame."""
+        vertices, axes = rows[:, column.VERTEX], rows[:, column.AXIS]
+        if self.camera.view:
+            poses, views = self.camera.poses(), rows[:, column.VIEW].astype(int)
+            vertices, axes = poses.to_camera(vertices, views), poses.turned_back(axes, views)
+        return np.ascontiguousarray(vertices), np.ascontiguousarray(axes)
+
+    def located(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Of both hits: their places in the camera, their boxes, and how far outside those."""
+        (vertices, axes), table = self._own(rows), matter_of(self.camera).boxes
+        ends = np.array([vertices, vertices - rows[:, column.LEVER, None] * axes])
+        roles = zip(ends, (boxes.SCATTERS, boxes.ABSORBS), strict=True)
+        found, apart = zip(*(hits.boxes_of(table, *pair) for pair in roles), strict=True)
+        return ends, np.array(found), np.array(apart)
+
+    def errors(self, rows: Array) -> Errors:
+        matter, (first, second) = matter_of(self.camera), self.located(rows)[1]
+        deposit = np.ascontiguousarray(rows[:, column.FIRST])
+        return Errors(
+            hits.variances_of(matter, first, deposit),
+            hits.variances_of(matter, second, np.nan_to_num(rows[:, column.DEPOSIT] - deposit)),
+            matter.boxes[first, boxes.BLUR] ** 2,
+            matter.boxes[second, boxes.BLUR] ** 2,
+            matter.boxes[first, boxes.KIND].astype(int),
+        )
+
+    def chances(self, rows: Array, errors: Errors, line: float, ways: Array) -> Array:
+        """The density of these hits and of the second deposit, for a photon of that line.
+
+        It comes from `ways`, in the object's frame. The density of the first deposit is left out.
+        """
+        matter, (ends, found, _) = matter_of(self.camera), self.located(rows)
+        if self.camera.view:
+            ways = self.camera.poses().turned_back(ways, rows[:, column.VIEW].astype(int))
+        left = np.maximum(line - rows[:, column.FIRST], 1.0)
+        paths = hits.path_chances(matter, ends, found, np.ascontiguousarray(ways), line, left)
+        energies, spectra = _spectra(self.camera, self.top)
+        at = np.interp(np.log(left), np.log(energies), np.arange(_LEVELS)).clip(max=_LEVELS - 1.001)
+        kinds, low = matter.boxes[found[1], boxes.KIND].astype(int), at.astype(int)
+        excess = np.nan_to_num(rows[:, column.DEPOSIT] - line)
+        bins = np.clip((1 + excess / left) * hits.SHARES, 0, hits.SHARES - 1).astype(int)
+        whole, part = (
+            spectra[kinds, low, b] * (1 - at % 1) + spectra[kinds, low + 1, b] * (at % 1)
+            for b in (hits.SHARES, bins)
+        )
+        sigma = np.sqrt(errors.first + errors.second + (_GAIN_ERROR * line) ** 2)
+        peak = sum(
+            share * np.exp(-0.5 * np.minimum((excess / width) ** 2, 200)) / (width * 2.50663)
+            for share, width in ((1 - _ASTRAY, sigma), (_ASTRAY, 4 * sigma))
+        )
+        escape = part * hits.SHARES / left * np.clip(0.5 - excess / (3 * sigma), 0, 1)
+        return paths * (whole * peak + escape) / total_klein_nishina(line)
+
+
+@functools.lru_cache(4)
+def _spectra(camera: Camera, top: float) -> tuple[Array, Array]:
+    """Energies up to that line; and (material, energy, bin), the shares of the true deposits."""
+    matter, energies = matter_of(camera), np.geomspace(min(top / 30, 60), top, _LEVELS)
+    ideal = matter._replace(resolutions=np.zeros_like(matter.resolutions))
+    counts = hits.deposit_counts(ideal, energies, _TRIALS) + 0.1
+    return energies, counts / counts.sum(axis=2, keepdims=True)

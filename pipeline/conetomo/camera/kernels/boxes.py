@@ -1,0 +1,133 @@
+"""A physical camera as kernels take it, and rays through its boxes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from conetomo.camera.kernels.chance import Vector
+from conetomo.kernels.jit import inner, kernel
+from conetomo.model.arrays import Array
+from conetomo.model.camera import LEAST_KEV, MOST_KEV
+
+# The columns of a box: its corners, its material's number, its roles, the standard deviation of a
+# hit's position, and the least deposit that it reports.
+LOW, HIGH, KIND, SCATTERS, ABSORBS, BLUR, THRESHOLD, BOX = 0, 3, 6, 7, 8, 9, 10, 11
+# The columns of the attenuation coefficients. The rest of the total makes pairs.
+TOTAL, PHOTO, COMPTON = range(3)
+ENERGIES = 4096
+_PER_LOG = (ENERGIES - 1) / math.log(MOST_KEV / LEAST_KEV)
+
+
+class Matter(NamedTuple):
+    boxes: Array
+    resolutions: Array  # (box, pair, 2): keV and the variance there; the last pair is repeated
+    coefficients: Array  # (material, energy, column) per mm, at even steps of the logarithm
+    momenta: Array  # (material, n): |p| / mc that the share (1 − i / (n − 1))³ of electrons exceed
+
+
+@inner
+def level_of(energy: float) -> int:
+    """The nearest energy of the tables. They are 0.26% apart."""
+    return min(max(int(math.log(energy / LEAST_KEV) * _PER_LOG + 0.5), 0), ENERGIES - 1)
+
+
+@inner
+def coefficient(matter: Matter, box: int, level: int, column: int) -> float:
+    return matter.coefficients[int(matter.boxes[box, KIND]), level, column]
+
+
+@inner
+def variance_of(matter: Matter, box: int, energy: float) -> float:
+    """Of a measured deposit. It is linear in the energy, between the pairs and beyond them."""
+    pairs, i = matter.resolutions, 0
+    while i + 2 < pairs.shape[1] and pairs[box, i + 1, 0] < min(energy, pairs[box, i + 2, 0]):
+        i += 1
+    step = pairs[box, i + 1, 0] - pairs[box, i, 0]
+    slope = (pairs[box, i + 1, 1] - pairs[box, i, 1]) / step if step else 0.0
+    return max(pairs[box, i, 1] + slope * (energy - pairs[box, i, 0]), 0.0)
+
+
+@inner
+def inverse_of(way: Vector) -> Vector:
+    return (
+        1 / (way[0] if abs(way[0]) > 1e-30 else 1e-30),
+        1 / (way[1] if abs(way[1]) > 1e-30 else 1e-30),
+        1 / (way[2] if abs(way[2]) > 1e-30 else 1e-30),
+    )
+
+
+@inner
+def moved(point: Vector, way: Vector, length: float) -> Vector:
+    return point[0] + length * way[0], point[1] + length * way[1], point[2] + length * way[2]
+
+
+@inner
+def towards(point: Vector, other: Vector) -> tuple[Vector, float]:
+    """The direction from one point to the other, and their distance."""
+    x, y, z = other[0] - point[0], other[1] - point[1], other[2] - point[2]
+    length = math.sqrt(x * x + y * y + z * z + 1e-60)
+    return (x / length, y / length, z / length), length
+
+
+@inner
+def row_of(array: Array, i: int) -> Vector:
+    return float(array[i, 0]), float(array[i, 1]), float(array[i, 2])
+
+
+@inner
+def crossing(boxes: Array, box: int, point: Vector, inverse: Vector) -> tuple[float, float]:
+    """Where a ray enters the box and leaves it. It misses unless the first is the less."""
+    ax, bx = (boxes[box, 0] - point[0]) * inverse[0], (boxes[box, 3] - point[0]) * inverse[0]
+    ay, by = (boxes[box, 1] - point[1]) * inverse[1], (boxes[box, 4] - point[1]) * inverse[1]
+    az, bz = (boxes[box, 2] - point[2]) * inverse[2], (boxes[box, 5] - point[2]) * inverse[2]
+    return (
+        max(max(min(ax, bx), min(ay, by)), max(min(az, bz), 0.0)),
+        min(min(max(ax, bx), max(ay, by)), max(az, bz)),
+    )
+
+
+@inner
+def depth_of(matter: Matter, point: Vector, way: Vector, length: float, level: int) -> float:
+    """The mean free paths along so much of a ray."""
+    inverse, depth = inverse_of(way), 0.0
+    for box in range(len(matter.boxes)):
+        enter, leave = crossing(matter.boxes, box, point, inverse)
+        depth += max(min(leave, length) - enter, 0.0) * coefficient(matter, box, level, TOTAL)
+    return depth
+
+
+@inner
+def nearest_box(boxes: Array, point: Vector, role: int) -> tuple[int, float]:
+    """Of those in that role; and how far outside it the point is."""
+    best, least = 0, np.inf
+    for box in range(len(boxes)):
+        apart2 = 0.0
+        for d in range(3):
+            apart2 += max(boxes[box, LOW + d] - point[d], point[d] - boxes[box, HIGH + d], 0.0) ** 2
+        if boxes[box, role] and apart2 < least:
+            best, least = box, apart2
+    return best, math.sqrt(least)
+
+
+@inner
+def clamped(boxes: Array, box: int, point: Vector) -> Vector:
+    """A measured hit may lie a little outside its box."""
+    return (
+        min(max(point[0], boxes[box, 0]), boxes[box, 3]),
+        min(max(point[1], boxes[box, 1]), boxes[box, 4]),
+        min(max(point[2], boxes[box, 2]), boxes[box, 5]),
+    )
+
+
+@kernel
+def transmission(matter: Matter, vertices: Array, points: Array, energy: float) -> Array:
+    """(vertex, point): the share of the photons from a point that the camera lets reach it."""
+    out, level = np.empty((len(vertices), len(points))), level_of(energy)
+    for v in range(len(vertices)):
+        vertex = row_of(vertices, v)
+        vertex = clamped(matter.boxes, nearest_box(matter.boxes, vertex, SCATTERS)[0], vertex)
+        for p in range(len(points)):
+            way, length = towards(vertex, row_of(points, p))
+            out[v, p] = math.exp(-depth_of(matter, vertex, way, length, level))
+    return out

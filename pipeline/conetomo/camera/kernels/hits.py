@@ -1,0 +1,117 @@
+"""What a physical camera says of measured hits, which are in its own frame."""
+
+import math
+
+import numpy as np
+
+from conetomo.camera.kernels.boxes import (
+    ABSORBS,
+    COMPTON,
+    KIND,
+    SCATTERS,
+    TOTAL,
+    Matter,
+    clamped,
+    coefficient,
+    crossing,
+    depth_of,
+    inverse_of,
+    level_of,
+    moved,
+    nearest_box,
+    row_of,
+    towards,
+    variance_of,
+)
+from conetomo.camera.kernels.chance import start, uniform
+from conetomo.camera.kernels.transport import absorb, fly
+from conetomo.kernels.jit import kernel
+from conetomo.model.arrays import Array
+
+# The bins of the share of its energy that a photon leaves, unless it leaves it all.
+SHARES = 32
+
+
+@kernel
+def boxes_of(boxes: Array, points: Array, role: int) -> tuple[Array, Array]:
+    """The nearest of those in that role, and how far each point is outside it."""
+    found, apart = np.empty(len(points), np.int64), np.empty(len(points))
+    for i in range(len(points)):
+        found[i], apart[i] = nearest_box(boxes, row_of(points, i), role)
+    return found, apart
+
+
+@kernel
+def variances_of(matter: Matter, boxes: Array, deposits: Array) -> Array:
+    out = np.empty(len(boxes))
+    for i in range(len(boxes)):
+        out[i] = variance_of(matter, boxes[i], deposits[i])
+    return out
+
+
+@kernel
+def likely_levers(boxes: Array, vertices: Array, axes: Array, least: float) -> Array:
+    """To the middle of the first absorber behind each vertex, or else to the nearest."""
+    out = np.empty(len(vertices))
+    for i in range(len(vertices)):
+        vertex, best = row_of(vertices, i), np.inf
+        inverse = inverse_of((-axes[i, 0], -axes[i, 1], -axes[i, 2]))
+        for box in range(len(boxes)):
+            enter, leave = crossing(boxes, box, vertex, inverse)
+            if boxes[box, ABSORBS] and max(enter, least) < leave:
+                best = min(best, (max(enter, least) + leave) / 2)
+        out[i] = best if best < np.inf else max(nearest_box(boxes, vertex, ABSORBS)[1], least, 1.0)
+    return out
+
+
+@kernel
+def path_chances(
+    matter: Matter, ends: Array, boxes: Array, ways: Array, energy: float, lefts: Array
+) -> Array:
+    """That a photon from that way reaches the first end, scatters, and next hits the second."""
+    out, level = np.empty(len(lefts)), level_of(energy)
+    for i in range(len(lefts)):
+        first = clamped(matter.boxes, boxes[0, i], row_of(ends[0], i))
+        way, lever = towards(first, clamped(matter.boxes, boxes[1, i], row_of(ends[1], i)))
+        after = level_of(max(lefts[i], 1.0))
+        depth = depth_of(matter, first, row_of(ways, i), np.inf, level)
+        depth += depth_of(matter, first, way, lever, after)
+        rates = coefficient(matter, boxes[0, i], level, COMPTON)
+        out[i] = (
+            rates * coefficient(matter, boxes[1, i], after, TOTAL) * math.exp(-min(depth, 60.0))
+        )
+    return out
+
+
+@kernel
+def deposit_counts(matter: Matter, energies: Array, trials: int) -> Array:
+    """(material, energy, bin): what photons from the scatterers leave, once they hit an absorber.
+
+    The last bin is for all of it.
+    """
+    out, state = np.zeros((len(matter.momenta), len(energies), SHARES + 1)), np.empty(1, np.uint64)
+    ends = np.empty((2, 3))
+    roles = [np.flatnonzero(matter.boxes[:, role]) for role in (SCATTERS, ABSORBS)]
+    for e in range(len(energies)):
+        level, found = level_of(energies[e]), 0
+        for trial in range(50 * trials):
+            start(state, e, trial)
+            for end in range(2):
+                box = roles[end][int(uniform(state) * len(roles[end]))]
+                for d in range(3):
+                    low, high = matter.boxes[box, d], matter.boxes[box, 3 + d]
+                    ends[end, d] = low + uniform(state) * (high - low)
+            vertex = row_of(ends, 0)
+            way = towards(vertex, row_of(ends, 1))[0]
+            box, length = fly(matter, vertex, way, level, state)
+            if box < 0 or not matter.boxes[box, ABSORBS]:
+                continue
+            share = (
+                absorb(matter, box, moved(vertex, way, length), way, energies[e], state)
+                / energies[e]
+            )
+            out[int(matter.boxes[box, KIND]), e, min(int((share + 1e-9) * SHARES), SHARES)] += 1
+            found += 1
+            if found == trials:
+                break
+    return out

@@ -1,0 +1,59 @@
+"""Functions of direction on a square of nodes: an octahedron, unfolded.
+
+Its edges lie in the planes of the axes, where the outline of a box has its kinks.
+"""
+
+import math
+
+import numpy as np
+
+from conetomo.camera.kernels.boxes import row_of, towards
+from conetomo.camera.kernels.chance import Vector
+from conetomo.kernels.jit import inner, kernel
+from conetomo.model.arrays import Array
+
+SIDE = 65
+
+
+def nodes() -> Array:
+    """Rows of x, y and z."""
+    u, v = (a.ravel() for a in np.meshgrid(*[np.linspace(-1, 1, SIDE)] * 2, indexing="ij"))
+    z = 1 - np.abs(u) - np.abs(v)
+    x, y = (np.where(z < 0, np.copysign(1 - np.abs(b), a), a) for a, b in ((u, v), (v, u)))
+    return np.array([x, y, z]) / np.sqrt(x * x + y * y + z * z)
+
+
+@inner
+def value_at(tables: Array, row: int, way: Vector) -> float:
+    scale = 1 / (abs(way[0]) + abs(way[1]) + abs(way[2]) + 1e-300)
+    u, v = way[0] * scale, way[1] * scale
+    if way[2] < 0:
+        u, v = math.copysign(1 - abs(v), u), math.copysign(1 - abs(u), v)
+    u, v = (u + 1) * ((SIDE - 1) / 2), (v + 1) * ((SIDE - 1) / 2)
+    i, j = min(int(u), SIDE - 2), min(int(v), SIDE - 2)
+    at, u, v = i * SIDE + j, u - i, v - j
+    low = tables[row, at] + v * (tables[row, at + 1] - tables[row, at])
+    high = tables[row, at + SIDE] + v * (tables[row, at + SIDE + 1] - tables[row, at + SIDE])
+    return low + u * (high - low)
+
+
+@kernel
+def values_at(tables: Array, directions: Array) -> Array:
+    """(table, direction)."""
+    out = np.empty((len(tables), len(directions)))
+    for row in range(len(tables)):
+        for d in range(len(directions)):
+            out[row, d] = value_at(tables, row, row_of(directions, d))
+    return out
+
+
+@kernel
+def solid_shares(areas: Array, centers: Array, nearest: float, points: Array) -> Array:
+    """Σ area / 4πr² over patches with those centres: the chance of an event, for each point."""
+    out = np.zeros(len(points))
+    for patch in range(len(areas)):
+        center = row_of(centers, patch)
+        for p in range(len(points)):
+            way, length = towards(center, row_of(points, p))
+            out[p] += value_at(areas, patch, way) / max(length, nearest) ** 2
+    return out / (4 * math.pi)

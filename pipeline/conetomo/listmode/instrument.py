@@ -1,0 +1,135 @@
+"""The camera that gave some events, as far as their store and the options tell."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from conetomo.camera.detection import CameraErrors, StatedErrors
+from conetomo.camera.matter import check_line
+from conetomo.camera.response import Response
+from conetomo.errors import InputError, warn
+from conetomo.io.dataset import is_image_file
+from conetomo.io.specs import read_camera, stored_camera
+from conetomo.listmode.survey import Survey
+from conetomo.model import column
+from conetomo.model.arrays import Array
+from conetomo.model.camera import Camera
+from conetomo.model.events import EventData
+from conetomo.model.selection import Selection
+from conetomo.model.units import differ
+from conetomo.store.outputs import is_store
+from conetomo.store.paths import place
+
+# Vertices may lie so many mm outside the scatterers, before the camera is taken for another.
+_ASIDE = 10.0
+
+
+def is_camera(source: Any) -> bool:
+    """Whether a value of `sensitivity` or `attenuation` is a TOML file or its content."""
+    if isinstance(source, str | os.PathLike):
+        return source != "uniform" and not (is_store(place(source)) or is_image_file(place(source)))
+    return isinstance(source, dict)
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """`lines` is known only once it is `surveyed`. It is empty if each event keeps its energy."""
+
+    data: EventData
+    camera: Camera | None
+    selection: Selection
+    lines: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, data: EventData, options: Mapping[str, Any]) -> Instrument:
+        given = options.get("sensitivity")
+        camera = read_camera(given) if given is not None and is_camera(given) else None
+        return cls(data, camera or stored_camera(data.attrs), data.selection)
+
+    @property
+    def physical(self) -> Camera | None:
+        return self.camera if self.camera and self.camera.is_physical else None
+
+    @property
+    def states_errors(self) -> bool:
+        needed = ("lever", "first_deposit_error", "second_deposit_error", "lever_error")
+        return all(name in self.data.variables for name in needed)
+
+    @property
+    def is_detailed(self) -> bool:
+        return bool(self.physical) or self.states_errors
+
+    def surveyed(self, survey: Survey) -> Instrument:
+        """With the lines, and with what the events show of a selection that is not recorded."""
+        selection, lines = self.selection, self.selection.lines
+        if not self.physical:
+            return replace(self, lines=lines if len(lines) > 1 else ())
+        self._check(self.physical, survey)
+        least, most = survey.low[column.ENERGY], survey.high[column.ENERGY]
+        if not lines and least == most:
+            selection = replace(selection, lines=(float(least),))
+        lines = selection.lines or (_commonest(survey.sample[:, column.ENERGY]),)
+        for line in lines:
+            check_line(line)
+        return replace(self, selection=_with_window(selection, lines, survey), lines=lines)
+
+    def _check(self, camera: Camera, survey: Survey) -> None:
+        if differ(self.data.units, "mm"):
+            raise InputError(
+                f"A physical camera is in mm, but the events are in {self.data.units}."
+            )
+        count, views = (
+            len(camera.view or [None]),
+            (survey.low[column.VIEW], survey.high[column.VIEW]),
+        )
+        if (camera.view and (views[0] < 0 or views[1] >= count)) or (count > 1 and views[1] < 0):
+            raise InputError(
+                f"The camera has {count} views, so each event needs a 'view' from 0 to "
+                f"{count - 1}. Import the events with this `--camera`."
+            )
+        errors = CameraErrors(camera, 0.0)
+        apart = np.median(errors.located(errors.completed(survey.some(2000)))[2][0])
+        if apart > _ASIDE:
+            raise InputError(
+                f"Most vertices lie {apart:.3g} mm or more from the camera's scatterers. Check "
+                "that it is the right camera, and its views."
+            )
+
+    def response(self, survey: Survey, center: Array | None) -> Response:
+        """Without a ladder yet."""
+        detection: CameraErrors | StatedErrors | None = None
+        if self.physical:
+            detection = CameraErrors(self.physical, self.lines[-1])
+        elif self.states_errors:
+            detection = StatedErrors(survey.mean)
+        is_summed = not (self.physical or self.selection.lines)
+        return Response(self.lines, is_summed, detection, center)
+
+
+def _commonest(sums: Array) -> float:
+    """The middle of the highest peak."""
+    rising = np.sort(sums)
+    line = 1.02 * rising[np.argmax(np.searchsorted(rising, 1.04 * rising) - np.arange(len(rising)))]
+    for _ in range(20):
+        line = float(np.median(rising[np.abs(rising / line - 1) < 0.05]))
+    return float(f"{line:.4g}")
+
+
+def _with_window(selection: Selection, lines: tuple[float, ...], survey: Survey) -> Selection:
+    """A file may hold only the peak. The sensitivity must then not count photons that escape."""
+    low, high = float(survey.low[column.DEPOSIT]), float(survey.high[column.DEPOSIT])
+    is_open = selection.window is None and selection.percent is None
+    if not (is_open and len(lines) == 1 and survey.measured > 200 and low > 0.7 * lines[0]):
+        return selection
+    if not high - low > 1e-3 * lines[0]:
+        return replace(selection, window=(0.9 * lines[0], 1.1 * lines[0]))
+    warn(
+        f"No `--window` is recorded, but all the deposits sum to {low:.4g} to {high:.4g} keV. The "
+        "sensitivity takes that for the window."
+    )
+    return replace(selection, window=(low, high))

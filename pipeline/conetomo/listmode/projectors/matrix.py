@@ -1,0 +1,99 @@
+"""What both projectors apply: the cones' geometry, each event's response, and the shade."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from conetomo.camera.ladder import AREA
+from conetomo.camera.response import Response, Terms
+from conetomo.camera.scattering import klein_nishina
+from conetomo.camera.shading import Shading, Spot
+from conetomo.listmode.kernels.cones import Projector
+from conetomo.listmode.kernels.sorting import PLAIN, RUNGS
+from conetomo.model import column
+from conetomo.model.arrays import Array
+
+# The vertices that stand for a spot.
+_SPOT = 64
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Without a `response`, an event is its one cone, and there is no background."""
+
+    projector: Projector
+    response: Response | None = None
+    shading: Shading | None = None
+
+    @property
+    def lead(self) -> tuple[int, ...]:
+        """The image's dimensions before z."""
+        lines = len(self.response.lines) if self.response else 0
+        return (lines,) if lines > 1 else ()
+
+    @property
+    def lines(self) -> int:
+        return max(self.lead, default=1)
+
+    @property
+    def row(self) -> tuple[int, int]:
+        """The shape of a sorted event."""
+        if self.response is None:
+            return 1, PLAIN
+        return self.response.count, RUNGS + len(self.projector.sigmas)
+
+    def terms(self, rows: Array) -> Terms:
+        if self.response is None:
+            return Terms(np.ascontiguousarray(rows)[:, None], np.empty((0, 0, 0), np.float32))
+        return self.response.terms(rows)
+
+    def floors(self, terms: Terms) -> Array:
+        """The background's column: what a voxel would give if it lay in all directions at once."""
+        if self.response is None:
+            return np.empty(0)
+        projector, cones = self.projector, terms.cones
+        values = AREA / 2 * np.maximum(np.sin(cones[..., column.ANGLE]), 0.05)
+        if projector.klein_nishina:
+            values *= klein_nishina(np.cos(cones[..., column.ANGLE]), cones[..., column.ENERGY])
+        squares = np.square(cones[..., column.VERTEX] - projector.grid.center).sum(axis=-1)
+        squares += np.square(projector.grid.extent).sum() / 12
+        values *= (squares / projector.distance**2) ** (projector.k / 2 - 1)
+        chances = terms.weights.sum(axis=-1)
+        return (values * chances).sum(axis=1) + values[:, 0] * ~chances.any(axis=1)
+
+    def spot(self, sample: Array) -> Spot | None:
+        """For some events that lie together, if there is any shade."""
+        if self.shading is None:
+            return None
+        some = sample[np.random.default_rng(0).permutation(len(sample))[:_SPOT]]
+        camera = self.shading.camera
+        views = (
+            np.nan_to_num(some[:, column.VIEW]) if camera and camera.view else np.zeros(len(some))
+        )
+        return Spot(some[:, column.VERTEX], views.astype(int))
+
+
+@dataclass
+class Shades:
+    """Those of some spots. Each is worked out where it is first needed, and then kept."""
+
+    shading: Shading | None
+    spots: dict[int, Spot | None]
+    _known: dict[int, tuple[Array, float]] = field(default_factory=dict)
+
+    @cached_property
+    def places(self) -> list[Array] | None:
+        """Of the voxels among the nodes, along z, y and x."""
+        return self.shading.nodes.places() if self.shading else None
+
+    def of(self, number: int) -> tuple[Array, float]:
+        """(line, z, y, x) at the nodes, and their mean."""
+        if number not in self._known:
+            spot, values = self.spots[number], np.ones((1, 1, 1, 1), np.float32)
+            if self.shading and spot:
+                values = self.shading.seen_from(spot)
+            self._known[number] = values, float(values.mean())
+        return self._known[number]

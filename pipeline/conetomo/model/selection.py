@@ -1,0 +1,119 @@
+"""Which events are kept. A store records it, since the sensitivity must count the same ones."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from conetomo.errors import InputError
+
+Range = tuple[float, float]
+MOST_LINES = 16
+_ATTRIBUTES = {
+    "window": "energy_window",
+    "percent": "energy_window_percent",
+    "angles": "angle_range",
+    "lever": "lever_range",
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Energies are in keV, angles in degrees and the lever in mm.
+
+    The summed deposits must lie in `window`, and within `percent` of a line.
+    """
+
+    lines: tuple[float, ...] = ()
+    window: Range | None = None
+    percent: float | None = None
+    angles: Range | None = None
+    lever: Range | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Selection:
+        """From the keywords of `import_events`, which are checked."""
+        lines, window, percent = _lines(options.get("energy")), options.get("window"), None
+        if isinstance(window, str):
+            percent, window = _percent(window, lines), None
+        return cls(
+            lines,
+            _range(window, "`--window`", math.inf),
+            percent,
+            _range(options.get("angles"), "`--angles`", 180),
+            _range(options.get("lever"), "`--lever`", math.inf),
+        )
+
+    @classmethod
+    def stored(cls, attrs: Mapping[str, Any]) -> Selection:
+        given = {name: attrs[key] for name, key in _ATTRIBUTES.items() if key in attrs}
+        try:
+            percent = float(given.pop("percent")) if "percent" in given else None
+            ranges = {name: (float(low), float(high)) for name, (low, high) in given.items()}
+            return cls(_lines(attrs.get("source_energy")), percent=percent, **ranges)
+        except (TypeError, ValueError):
+            names = ", ".join(
+                key for key in ("source_energy", *_ATTRIBUTES.values()) if key in attrs
+            )
+            raise InputError(
+                f"The store's selections ({names}) are not all numbers, or pairs of them."
+            ) from None
+
+    def attrs(self) -> dict[str, Any]:
+        found = {key: getattr(self, name) for name, key in _ATTRIBUTES.items()}
+        lines = self.lines[0] if len(self.lines) == 1 else list(self.lines) or None
+        return {k: v for k, v in {"source_energy": lines, **found}.items() if v is not None}
+
+    @property
+    def needs_e2(self) -> bool:
+        return len(self.lines) != 1 or self.window is not None or self.percent is not None
+
+    def windows(self) -> list[Range]:
+        """The summed deposits must lie in one of these."""
+        low, high = self.window or (-math.inf, math.inf)
+        if self.percent is None:
+            return [(low, high)]
+        reaches = [(line, line * self.percent / 100) for line in self.lines]
+        return [(max(line - reach, low), min(line + reach, high)) for line, reach in reaches]
+
+
+def _lines(energy: Any) -> tuple[float, ...]:
+    if energy is None:
+        return ()
+    try:
+        lines = np.array(energy.split(",") if isinstance(energy, str) else energy, float, ndmin=1)
+    except (TypeError, ValueError):
+        lines = np.array([np.nan])
+    if lines.ndim != 1 or not len(lines) or not np.all((lines > 0) & (lines < np.inf)):
+        raise InputError(
+            f"`--energy` must be a positive number of keV, or several such; got {energy}."
+        )
+    if len(set(lines)) < len(lines) or len(lines) > MOST_LINES:
+        raise InputError(f"`--energy` takes up to {MOST_LINES} different lines; got {energy}.")
+    return tuple(sorted(lines.tolist()))
+
+
+def _percent(text: str, lines: Sequence[float]) -> float:
+    try:
+        percent = float(text.strip().removesuffix("%")) if "%" in text else math.nan
+    except ValueError:
+        percent = math.nan
+    if not 0 < percent < 100:
+        raise InputError(f"`--window` takes LO:HI, or a share below 100% such as 5%; got '{text}'.")
+    if not lines:
+        raise InputError("A `--window` in percent lies round a line. Give that with `--energy`.")
+    return percent
+
+
+def _range(limits: Sequence[float] | None, option: str, most: float) -> Range | None:
+    if limits is None:
+        return None
+    if len(limits) != 2 or not 0 <= limits[0] < limits[1] <= most or not np.isfinite(limits[1]):
+        raise InputError(
+            f"{option} needs LO below HI, both from 0 to {most:g}; got {tuple(limits)}."
+        )
+    return float(limits[0]), float(limits[1])

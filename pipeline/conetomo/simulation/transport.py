@@ -1,0 +1,175 @@
+"""Events of a physical camera, by photon transport.
+
+A store's shape must be known before it is written. So a first stage notes, in one bit each, which
+photons give an event; and the second follows only those again.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from conetomo.camera.cones import cones_of
+from conetomo.camera.matter import check_line, coefficients, matter_of
+from conetomo.errors import InputError
+from conetomo.graph.schedule import Cost, end, keep
+from conetomo.model.arrays import Array
+from conetomo.model.camera import Camera, corners
+from conetomo.model.events import EVENT_CHUNK, STORED, camera_attribute, events_dataset
+from conetomo.model.materials import dense
+from conetomo.model.phantom import Body, Gaussian
+from conetomo.model.selection import Selection
+from conetomo.model.spec import Spec
+from conetomo.runtime.compute import compute, persist
+from conetomo.simulation.kernels.emission import WIDTHS, Beam, Solids, emit
+from conetomo.store.run import Run
+
+# Photons in a task, and the most that are followed in all.
+_BATCH, _MOST = 2**21, 2**38
+_NAMES = [*list(STORED)[:5], "first_deposit", "lever", "view"]
+_WIDTH = STORED["view"].columns + 1  # type: ignore[operator]
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    """Photons are numbered through all the beams. `ends` holds the number after each one's last."""
+
+    camera: Camera
+    selection: Selection
+    seed: int
+    beams: Sequence[tuple[int, Beam]]
+    ends: Array
+
+    @classmethod
+    def of(cls, spec: Spec) -> "_Experiment":
+        assert spec.camera
+        assert spec.events
+        poses, beams, means = spec.camera.poses(), [], []
+        for line, rate in spec.events.rates().items():
+            check_line(line)
+            for view, seconds in enumerate(poses.seconds):
+                beam, share = _beam(spec, line, view)
+                beams.append((view, beam))
+                means.append(rate * float(seconds) * share)
+        if sum(means) > _MOST:
+            raise InputError(
+                f"{sum(means):.2g} photons would fly towards the camera; the limit is {_MOST:.2g}. "
+                "Lower 'events.photons', or the views' 'seconds'."
+            )
+        random = np.random.default_rng(spec.events.seed)
+        ends, seed = np.cumsum(random.poisson(means)), int(random.integers(2**63))
+        return cls(spec.camera, spec.events.selection(), seed, beams, ends)
+
+    def events(self, numbers: Array) -> tuple[Array, Array]:
+        """Rows of the events that these rising numbers give, and their places among them."""
+        edges, found = np.searchsorted(numbers, [0, *self.ends]), []
+        for i in np.flatnonzero(np.diff(edges)).tolist():
+            view, beam = self.beams[i]
+            own = numbers[edges[i] : edges[i + 1]]
+            hits, places = emit(beam, matter_of(self.camera), self.seed, own)
+            found.append(np.column_stack([hits, np.full(len(hits), view), places + edges[i]]))
+        hits = np.concatenate([np.empty((0, 10)), *found])
+        cones = cones_of(hits[:, :8], {"view": hits[:, 8]}, self.selection, self.camera)
+        rows = np.empty((len(cones.kept), _WIDTH), np.float32)
+        for name, values in cones.variables.items():
+            rows[:, STORED[name].columns] = values
+        return rows, hits[cones.kept, 9].astype(int)
+
+
+def transported(spec: Spec, attrs: dict[str, Any], run: Run | None) -> xr.Dataset:
+    experiment = _Experiment.of(spec)
+    batches = da.arange(max(math.ceil(experiment.ends[-1] / _BATCH), 1), chunks=1)
+    how: dict[str, Any] = {"experiment": experiment, "token": "transport"}
+    marks = batches.map_blocks(
+        _marks, chunks=(1, _BATCH // 8), new_axis=1, meta=np.empty((0, 0), np.uint8), **how
+    )
+    cost = Cost("transport", 64 * _BATCH)
+    (marks,) = keep(cost, marks) if run else persist(marks)
+    counts = marks.map_blocks(_count, drop_axis=1, meta=np.empty(0, np.int64))
+    if run and run.output.dry_run:  # so many photons of each beam show how many give events
+        some = np.unique(np.linspace(0, experiment.ends[-1], 2**18, False).astype(np.int64))
+        each = len(experiment.events(some)[1]) / len(some) * experiment.ends[-1] / len(batches)
+        sizes = np.full(len(batches), math.ceil(each) or 1)
+    else:
+        sizes = run.value(keep(Cost("transport", _BATCH), counts)[0]) if run else compute(counts)[0]
+    if not sizes.any():
+        raise InputError(
+            "No photon gave an event. Raise 'events.photons', and check the selections and that "
+            "the camera's thresholds are in keV."
+        )
+    rows = da.blockwise(
+        _replayed,
+        "er",
+        *(batches, "e", marks, "eb"),
+        new_axes={"r": _WIDTH},
+        adjust_chunks={"e": tuple(sizes.tolist())},
+        concatenate=True,
+        meta=np.empty((0, 0), np.float32),
+        **how | {"token": "simulate"},
+    ).rechunk((EVENT_CHUNK, -1), method="tasks")
+    end(Cost("simulate", 16 * _BATCH + 512 * int(sizes.max())))
+    names = _NAMES if experiment.camera.view else _NAMES[:-1]
+    arrays = {name: rows[:, STORED[name].columns].astype(STORED[name].dtype) for name in names}
+    attrs = attrs | experiment.selection.attrs() | camera_attribute(experiment.camera)
+    return events_dataset(arrays, "mm", attrs)
+
+
+def _marks(batch: Array, experiment: _Experiment) -> Array:
+    first, marks = int(batch[0]) * _BATCH, np.zeros(_BATCH, bool)
+    marks[experiment.events(np.arange(first, min(first + _BATCH, experiment.ends[-1])))[1]] = True
+    return np.packbits(marks)[None]
+
+
+def _count(marks: Array) -> Array:
+    return np.bitwise_count(marks).sum(axis=1, dtype=np.int64)
+
+
+def _replayed(batch: Array, marks: Array, experiment: _Experiment) -> Array:
+    """Another processor may round a rare photon's fate the other way. Its row is then NaN."""
+    numbers = int(batch[0]) * _BATCH + np.flatnonzero(np.unpackbits(marks))
+    found, places = experiment.events(numbers)
+    rows = np.full((len(numbers), _WIDTH), np.nan, np.float32)
+    rows[:, -1], rows[places] = 0, found
+    return rows
+
+
+def _beam(spec: Spec, line: float, view: int) -> tuple[Beam, float]:
+    """And the photons that it must draw, for each that the phantom emits."""
+    assert spec.camera
+    bodies, poses = spec.bodies(line), spec.camera.poses()
+    masses = np.array([body.mass for body in bodies])
+    if not masses.sum() > 0:
+        raise InputError(
+            f"The phantom has no positive density at {line:g} keV, so it emits nothing."
+        )
+    place = (poses.rotations[view], poses.translations[view])
+    sources = _solids(bodies, [body.density for body in bodies], *place)
+    media = spec.medium or ()
+    rates = [coefficients(dense(m.material, m.density), np.array([line]))[0, 0] for m in media]
+    low, high = corners(spec.camera.scatterer)
+    aim = (low.min(axis=0) + high.max(axis=0)) / 2
+    radius = np.linalg.norm(np.maximum(high - aim, aim - low), axis=1).max()
+    reaches = [WIDTHS * b.width if isinstance(b, Gaussian) else max(b.radii) for b in bodies]
+    gap = (np.linalg.norm(sources.centers - aim, axis=1) - reaches)[masses > 0].min()
+    cosine = math.sqrt(1 - (radius / gap) ** 2) if gap > radius else -1.0
+    positive = np.cumsum(np.maximum(masses, 0))
+    stopping = _solids([medium.body() for medium in media], rates, *place)
+    beam = Beam(float(line), sources, positive / positive[-1], stopping, aim, cosine)
+    return beam, (1 - cosine) / 2 * positive[-1] / masses.sum()
+
+
+def _solids(
+    bodies: Sequence[Body], values: Sequence[float], rotation: Array, translation: Array
+) -> Solids:
+    """In the frame of a camera that stands so."""
+    centers = (np.reshape([body.center for body in bodies], (-1, 3)) - translation) @ rotation
+    squeezes = [
+        np.eye(3) / b.width if isinstance(b, Gaussian) else b.to_unit_ball() for b in bodies
+    ]
+    turned = np.reshape(squeezes, (-1, 3, 3)) @ rotation
+    kinds = np.array([isinstance(body, Gaussian) for body in bodies], bool)
+    return Solids(centers, turned, np.linalg.inv(turned), kinds, np.array(values, float))

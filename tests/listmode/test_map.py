@@ -1,0 +1,166 @@
+"""Method `map`: its minimum against SciPy's, its choices, and its stages."""
+
+import itertools
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import optimize
+
+import conetomo
+from conetomo import InputError
+from conetomo.listmode import holding
+from conetomo.listmode.checkpoints import Iterations
+from conetomo.listmode.descent import descend
+from conetomo.listmode.lattice import Voxels
+from conetomo.listmode.priors import Prior
+from conetomo.listmode.system import Ratios
+from conetomo.model.grid import Grid
+from support import (
+    STACK,
+    about_y,
+    ball,
+    call,
+    density,
+    difference,
+    event_spec,
+    photon_spec,
+    simulated,
+)
+
+SMALL = {"size": (12, 11, 6), "bounds": [(-80, 55), (-50, 70), (-40, 35)], "method": "map"}
+GRID = Grid.of((5, 4, 3), [(0, 5), (0, 8), (0, 3)], 3)
+
+
+class Dense:
+    """A system of any matrix."""
+
+    lattice, background_sensitivity, count = Voxels(GRID), 0.7, 900
+
+    def __init__(self):
+        random = np.random.default_rng(0)
+        self.matrix, self.floors = random.random((900, 60)) ** 12, random.random(900) / 8
+        self.floors[:90] *= 9
+        self.sensitivity = random.uniform(0.5, 1, GRID.shape)
+
+    def hold(self, image):
+        return image
+
+    def ratios(self, image, background):
+        y = self.matrix @ image.ravel() + background * self.floors
+        likelihood = np.log(y).sum() - (self.sensitivity * image).sum() - 0.7 * background
+        ratios = (self.matrix.T @ (1 / y)).reshape(GRID.shape).astype("f4")
+        return Ratios(ratios, likelihood, 900, float(self.floors @ (1 / y)))
+
+
+@pytest.mark.parametrize("name", ["tv", "quadratic"])
+def test_the_solver_finds_the_minimum_of_the_stated_objective(name):
+    system = Dense()
+
+    def objective(x):
+        image, power = x[:-1].reshape(GRID.shape), 2 / 3 if name == "tv" else 1
+        u = (image / 20 + 1e-5) ** power / power
+        steps = [np.diff(u, axis=d, append=u.take([-1], d)) / (1, 2, 1)[d] for d in range(3)]
+        squares = sum(step**2 for step in steps)
+        costs = np.sqrt(squares + 0.01) - 0.1 if name == "tv" else squares / 0.4
+        weights = 3 * 0.8 * 20 / 30 * (system.sensitivity / 0.8) ** (1 - power / 2)
+        return (weights * costs).sum() - system.ratios(image, x[-1]).log_likelihood
+
+    limits = {"ftol": 1e-14, "maxfun": 10**6}
+    best = optimize.minimize(objective, np.full(61, 15.0), bounds=[(0, None)] * 61, options=limits)
+    prior = Prior.of(name, 3, system, [20.0, 0.8, 900.0])
+    *_, point = itertools.islice(descend(system, prior, np.full(GRID.shape, 15.0), 9.0), 60)
+    assert point.objective == pytest.approx(best.fun, abs=0.01)
+    assert difference(point.image.ravel(), best.x[:-1]) < 0.01
+    assert point.background == pytest.approx(best.x[-1], rel=0.02)
+
+
+def error(image, phantom):
+    points = np.stack(np.meshgrid(image.z, image.y, image.x, indexing="ij")[::-1], axis=-1)
+    shifts = (np.array(list(np.ndindex(3, 3, 3))) - 1) * image.voxel_size / 3
+    truth = sum(density(phantom, points + shift) for shift in shifts)
+    return difference(image / image.sum(), truth / truth.sum())
+
+
+@pytest.mark.parametrize(
+    ("phantom", "prior", "share"),
+    [
+        ([ball([18, -12, 6], 14), ball([-22, 15, -8], 8, 3)], "tv", 0.85),
+        ([{"shape": "gaussian", "center": [-12, 9, 4], "width": 15}], "tv", 1.0),
+        ([{"shape": "gaussian", "center": [-12, 9, 4], "width": 15}], "quadratic", 1.0),
+    ],
+)
+def test_ten_thousand_events_do_better_than_mlem_at_its_best(phantom, prior, share, tmp_path):
+    camera = STACK | {"view": [{}, {"rotation": about_y(50)}]}
+    events = simulated(photon_spec(phantom, 3e6, camera=camera, window="5%", seed=7))
+    grid = {"size": 22, "bounds": (-55, 55)}
+    image = conetomo.reconstruct(events, method="map", prior=prior, **grid)
+    plain = conetomo.reconstruct(events, iterations=40, output=tmp_path / "m", **grid)
+    saved = xr.open_zarr(tmp_path / "m", group="iterations")["image"].values
+    assert error(image, phantom) < share * min(
+        error(plain.copy(data=one), phantom) for one in saved
+    )
+    assert image.photons_per_second == pytest.approx(3e6, rel=0.05)
+    assert image.converged
+    assert image.passes < 200
+
+
+def test_the_background_takes_the_events_of_no_source():
+    events = simulated(photon_spec([ball([18, -12, 6], 8)], 6e6, window="5%"))
+    angles = np.arccos(np.random.default_rng(0).uniform(-0.3, 0.95, len(events["angle"][::5])))
+    events["first_deposit"].values[::5] = 364 - 364 / (1 + 364 / 511 * (1 - np.cos(angles)))
+    image = conetomo.reconstruct(
+        events, method="map", size=(20, 20, 8), bounds=[(-60, 60)] * 2 + [(-24, 24)]
+    )
+    assert image.background_share == pytest.approx(0.2, abs=0.04)
+    assert image.sel(x=slice(0, 36), y=slice(-30, 6)).sum() > 0.93 * image.sum()
+
+
+@pytest.fixture(scope="module")
+def events():
+    return simulated(event_spec(1500, angular_resolution=6.0))
+
+
+def test_a_stopped_run_goes_on_to_the_same_image(events, tmp_path, monkeypatch):
+    expected, append, saved = conetomo.reconstruct(events, **SMALL), Iterations.append, []
+
+    def stopping(self, image, record):
+        append(self, image, record)
+        saved.append(record)
+        if len(saved) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Iterations, "append", stopping)
+    with pytest.raises(KeyboardInterrupt):
+        conetomo.reconstruct(events, output=tmp_path / "i", **SMALL)
+    image = conetomo.reconstruct(events, output=tmp_path / "i", **SMALL)
+    np.testing.assert_array_equal(image, expected)
+    assert len(saved) == len(image.weights_tried) + 2
+
+
+def test_blocks_give_the_same_fit(events, monkeypatch):
+    options = SMALL | {"iterations": 5, "prior_weight": 0}
+    monkeypatch.setattr("conetomo.listmode.methods.map._ROUGH", 4)
+    expected = conetomo.reconstruct(events, **options)
+    monkeypatch.setattr(holding, "task_memory", lambda: 1000)
+    monkeypatch.setattr("conetomo.graph.blocks.CHUNK", 300)
+    assert difference(conetomo.reconstruct(events, **options), expected) < 1e-3
+
+
+def test_the_command_reports_and_draws_the_fit(events, tmp_path):
+    conetomo.save(events, tmp_path / "e")
+    grid = ("--size", "12,11,6", "--bounds=-80:55,-50:70,-40:35")
+    assert "--method map" in call("reconstruct", "e", "m", *grid, cwd=tmp_path).stdout
+    for name, factor in (("i", 1), ("flat", 6)):
+        how = ("--method", "map", "--prior-weight", factor)
+        summary = call("reconstruct", "e", name, *grid, *how, cwd=tmp_path).stdout
+    assert all(word in summary for word in ("log-likelihood", "% of the events", "converged"))
+    image, flat = (conetomo.open(tmp_path / name)["image"] for name in ("i", "flat"))
+    assert flat.chosen_weight == pytest.approx(6 * image.chosen_weight)
+    assert flat.log_likelihood[-1] < image.log_likelihood[-1]
+    assert image.sum() == pytest.approx(1500 * (1 - image.background_share), rel=0.01)
+    curve = conetomo.plot(image, convergence=True).axes[0].lines[1].get_ydata()
+    assert len(curve) == image.iterations
+    assert np.all(np.diff(curve) > 0)
+    with pytest.raises(InputError, match="Did you mean 'quadratic'"):
+        conetomo.reconstruct(events, prior="quadratik", **SMALL)
