@@ -26,12 +26,14 @@ docs: $(VENV)/installed-docs
 
 figures: $(VENV)/installed
 	$(BIN)/python workflows/drawing.py docs/figures/cone.png
+	$(BIN)/conetomo plot workflows/examples/activity.toml docs/figures/camera.png --overwrite
 	$(BIN)/python workflows/benchmarks/paper.py docs/figures
 
 benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python workflows/benchmarks/speed.py
 	$(BIN)/python workflows/benchmarks/accuracy.py
 	$(BIN)/python workflows/benchmarks/events.py
+	$(BIN)/python workflows/benchmarks/activity.py
 	$(BIN)/python workflows/benchmarks/scale.py
 	FIGURE=docs/figures/methods.png $(BIN)/python workflows/benchmarks/methods.py
 

@@ -35,7 +35,9 @@ nav:
       - paper.md
   - Events:
       - event-files.md
+      - cameras.md
       - events.md
+      - activity.md
   - Reference:
       - commands.md
       - api.md

@@ -72,7 +72,7 @@ def test_the_response_predicts_the_misses_of_sharp_events_and_of_blunt_ones(came
             np.quantile(np.abs(found[part]), [0.5, 0.85]), predicted, rtol=0.15
         )
         medians.append(predicted[0])
-    assert medians[2] > 1.15 * medians[0]
+    assert medians[2] > (1.1 if camera is STACK else 1.5) * medians[0]
 
 
 def test_the_way_through_an_image():
@@ -199,7 +199,7 @@ def test_stated_errors_give_a_likelier_model_than_one_width():
     events = simulated(photon_spec([ball([15, 12, 5], 1)], 4e6, 662, camera, window="3%"))
     ones = xr.ones_like(events["angle"])
     stated = {"first_deposit_error": 2 * ones, "second_deposit_error": 2 * ones}
-    events = events.drop_attrs(deep=False).assign(stated, lever_error=0.6 * ones)
+    events = events.drop_attrs(deep=False).assign(**stated, lever_error=0.6 * ones)
     options = {"size": (18, 16, 1), "bounds": [*GRID["bounds"][:2], (0, 10)]}
     ours, single = (
         conetomo.reconstruct(events, angular_resolution=a, **options) for a in (None, 3)

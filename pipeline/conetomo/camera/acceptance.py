@@ -15,6 +15,7 @@ from conetomo.camera.scattering import klein_nishina, total_klein_nishina
 from conetomo.graph.tasks import task
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera, corners
+from conetomo.model.grid import Grid
 from conetomo.model.selection import Selection
 from conetomo.runtime.compute import compute
 
@@ -35,7 +36,8 @@ class Acceptance:
     vertices: Array  # (patch, some, 3)
 
     @classmethod
-    def of(cls, camera: Camera, selection: Selection, line: float, events: int) -> Acceptance:
+    def of(cls, camera: Camera, selection: Selection, line: float, events: int, grid: Grid | None) -> Acceptance:
+        """For sources in that grid, or far away."""
         matter, cuts = matter_of(camera), Cuts.of(selection, camera)
         more = 2 ** int(np.clip(math.ceil(math.log2(events / _EVENTS + 1e-9)), 0, 3))
         vertices, owners, weights = _vertices(matter, line, more * _VERTICES)
@@ -47,7 +49,7 @@ class Acceptance:
         # With one line, a cut on the angle rests on the first deposit, and is sharp anyway.
         angles = 37 if selection.angles and len(selection.lines) != 1 else 13
         sizes = (math.ceil(_RAYS / max(meeting, 0.004)), angles)
-        facts = (matter, cuts, float(line), sphere, _laws(camera, cuts, line), sizes)
+        facts = (matter, cuts, float(line), sphere, _laws(camera, cuts, line), sizes, _middle(camera, grid))
         patches = np.array(list(_halved(vertices, np.arange(len(vertices)), _PATCHES)))
         jobs = [
             task("sensitivity", _areas, *facts, own[:, 0], vertices[own], owners[own], weights[own])
@@ -74,6 +76,16 @@ class Acceptance:
         return octahedron.values_at(self.merged(1).areas, np.ascontiguousarray(directions, float))[
             0
         ]
+
+
+def _middle(camera: Camera, grid: Grid | None) -> Array:
+    """The grid's centre as the views mostly see it, and the least distance to allow for."""
+    if grid is None:
+        return np.array([0, 0, 0, 1e30])
+    poses = camera.poses()
+    centers = poses.to_camera(grid.center, np.arange(len(poses.seconds)))
+    spread = np.linalg.norm(centers - centers.mean(axis=0), axis=1).mean()
+    return np.array([*centers.mean(axis=0), max(grid.extent.max() / 4, spread)])
 
 
 def _vertices(matter: Matter, line: float, least: int) -> tuple[Array, Array, Array]:
@@ -123,6 +135,7 @@ def _areas(
     sphere: Array,
     laws: Array,
     sizes: tuple[int, int],
+    middle: Array,
     seeds: Array,
     vertices: Array,
     owners: Array,
@@ -130,7 +143,7 @@ def _areas(
 ) -> Array:
     directions = octahedron.nodes().astype(np.float32)
     rows = [
-        acceptance.areas(matter, cuts, line, sphere, *own, laws, sizes, int(seed), directions)
+        acceptance.areas(matter, cuts, line, sphere, *own, laws, sizes, int(seed), middle, directions)
         for seed, own in zip(seeds, zip(vertices, owners, weights, strict=True), strict=True)
     ]
     return np.array(rows, np.float32)

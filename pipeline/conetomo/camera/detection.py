@@ -119,16 +119,16 @@ class CameraErrors:
             matter.boxes[first, boxes.KIND].astype(int),
         )
 
-    def chances(self, rows: Array, errors: Errors, line: float, ways: Array) -> Array:
+    def chances(self, rows: Array, errors: Errors, line: float, rays: Array) -> Array:
         """The density of these hits and of the second deposit, for a photon of that line.
 
-        It comes from `ways`, in the object's frame. The density of the first deposit is left out.
+        `rays` lead to its source, in the object's frame. The first deposit's density is left out.
         """
         matter, (ends, found, _) = matter_of(self.camera), self.located(rows)
         if self.camera.view:
-            ways = self.camera.poses().turned_back(ways, rows[:, column.VIEW].astype(int))
+            rays = self.camera.poses().turned_back(rays, rows[:, column.VIEW].astype(int))
         left = np.maximum(line - rows[:, column.FIRST], 1.0)
-        paths = hits.path_chances(matter, ends, found, np.ascontiguousarray(ways), line, left)
+        paths = hits.path_chances(matter, ends, found, np.ascontiguousarray(rays), line, left)
         energies, spectra = _spectra(self.camera, self.top)
         at = np.interp(np.log(left), np.log(energies), np.arange(_LEVELS)).clip(max=_LEVELS - 1.001)
         kinds, low = matter.boxes[found[1], boxes.KIND].astype(int), at.astype(int)

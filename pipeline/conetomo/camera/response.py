@@ -114,16 +114,14 @@ class Response:
             # The projector has the density of the angle. These turn it into the first deposit's.
             slope = ELECTRON_KEV / left**2
             chance *= slope / _sine(cones, slope * np.sqrt(errors.first))
-            chance *= self.detection.chances(rows, errors, line, self._ways(cones)[0])
+            chance *= self.detection.chances(rows, errors, line, self._rays(cones))
         return cones, chance
 
-    def _ways(self, cones: Array) -> tuple[Array, Array | float]:
-        """The directions to the sources, and the inverse distances."""
+    def _rays(self, cones: Array) -> Array:
+        """From the vertices to the sources. Of a far one, only its cone is known."""
         if self.center is None:
-            return cones[:, column.AXIS], 0.0
-        rays = self.center - cones[:, column.VERTEX]
-        inverse = 1 / np.maximum(np.linalg.norm(rays, axis=1), 1e-9)
-        return rays * inverse[:, None], inverse
+            return 1e12 * cones[:, column.AXIS]
+        return self.center - cones[:, column.VERTEX]
 
     def _widths(self, rows: Array, cones: Array, errors: Errors) -> Widths:
         energy, cosine = cones[:, column.ENERGY], np.cos(cones[:, column.ANGLE])
@@ -137,7 +135,7 @@ class Response:
         sine = _sine(cones, np.sqrt(variance) + 0.01 * scale)
         # An error of the vertex turns the axis, and also the way to the source.
         over = 1 / np.maximum(rows[:, column.LEVER], 1e-9)
-        near = np.minimum(self._ways(cones)[1], over)
+        near = np.minimum(1 / np.linalg.norm(self._rays(cones), axis=1).clip(1e-9), over)
         turn = errors.vertex * (over**2 + near**2 + 2 * cosine * over * near) + errors.end * over**2
         variance, turn = variance / sine**2, np.maximum(turn, 0)
         by_energy, by_position, skew = _skews(cosine, sine, energy, kept, recoil)

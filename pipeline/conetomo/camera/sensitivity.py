@@ -17,7 +17,7 @@ from conetomo.runtime.compute import compute
 
 # The RMS radius of a patch, and of the patches that share one shadow of the object, as shares of
 # their distance from the grid.
-_PATCH, _SHADOW = 0.04, 0.1
+_PATCH, _SHADOW = 0.04, 0.14
 _TASKS = 32
 
 

@@ -156,7 +156,7 @@ def _absolute(instrument: Instrument, survey: Survey, matrix: Matrix) -> list[Fi
     assert shading
     return [
         absolute_sensitivity(
-            Acceptance.of(camera, instrument.selection, line, survey.measured),
+            Acceptance.of(camera, instrument.selection, line, survey.measured, shading.grid),
             *(camera.poses(), shading.grid, shading.attenuation, number),
         )
         for number, line in enumerate(instrument.lines)

@@ -22,7 +22,7 @@ from conetomo.model.units import length_ratio
 from conetomo.runtime.compute import compute
 
 # The most voxels along a side. A finer image is averaged, since a shadow is soft.
-_SIDE = 96
+_SIDE = 64
 
 
 def attenuation_of(source: Any, lines: tuple[float, ...], units: str | None) -> Attenuation:

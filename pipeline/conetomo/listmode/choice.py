@@ -18,6 +18,7 @@ from conetomo.store.paths import Place
 
 PROJECTORS = ("auto", "exact", "factorised")
 # An exact pass that is shorter than this on one core, in nanoseconds, is not worth any error.
+# With a background the limit is a tenth, since such fits take many more passes.
 _WORTH = 1e9
 # When the factorised projector is asked for, a cell has charts even if they cost this much more.
 _INSISTING = 30.0
@@ -46,7 +47,8 @@ class Choice:
     def of(cls, asked: str, model: EventModel, subsets: int = 1) -> "Choice":
         facts = (model.matrix, model.survey.sample, model.survey.measured)
         exact = Cells.none(*facts)
-        if asked == "exact" or (asked == "auto" and exact.cost < _WORTH):
+        worth = _WORTH / (10 if model.matrix.response else 1)
+        if asked == "exact" or (asked == "auto" and exact.cost < worth):
             return cls("exact", model, exact, subsets)
         with timed("group"):
             cells = Cells.of(*facts, subsets, _INSISTING if asked == "factorised" else 1)

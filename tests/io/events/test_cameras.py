@@ -70,7 +70,7 @@ def test_each_event_gets_the_nearest_line_that_explains_it(tmp_path):
     deposits = [(40, 207), (40, 468), (40, 330), (200, 45), (40, 600)]
     table(
         tmp_path / "a.csv",
-        [[*GOOD[:3], e1, *GOOD[4:7], e2] for e1, e2 in deposits] + [GOOD[:7] + [181]] * 9,
+        [[*GOOD[:3], e1, *GOOD[4:7], e2] for e1, e2 in deposits] + [[*GOOD[:7], 181]] * 9,
     )
     assert call("import", "a.csv", "all", "--energy", "511,245", cwd=tmp_path).returncode == 0
     events = conetomo.open(tmp_path / "all")

@@ -137,12 +137,15 @@ def areas(
     laws: Array,
     sizes: tuple[int, int],
     seed: int,
+    middle: Array,
     directions: Array,
 ) -> Array:
     """In mm², of all these vertices together, for the columns of `directions`.
 
     A vertex lies in that box, and stands for that weight of Compton cross section in mm². `laws`
     has each box's chance for a solid angle, by bin. `sizes` are the counts of rays and of angles.
+    The sources lie about the point `middle`, though no nearer than its fourth number; a box beyond
+    them does not shade.
     """
     (rays, angles), count = sizes, directions.shape[1]
     state, level = np.empty(1, np.uint64), level_of(energy)
@@ -168,10 +171,10 @@ def areas(
                 low, high = chances[int(at)], chances[int(at) + 1]
                 table[b] = laws[boxes[v], b] * (low + (at - int(at)) * (high - low))
             _add_ray(directions, (f32(way[0]), f32(way[1]), f32(way[2])), table, bins, seen)
-        depths[:] = 0
+        depths[:], reach = 0, max(towards(vertex, (middle[0], middle[1], middle[2]))[1], middle[3])
         for box in range(len(matter.boxes)):
             _add_depths(
-                matter.boxes, box, vertex, coefficient(matter, box, level, TOTAL), inverses, depths
+                matter.boxes, box, vertex, coefficient(matter, box, level, TOTAL), reach, inverses, depths
             )
         scale = weights[v] * 2 * math.pi * (1 - least) / rays
         for d in range(count):
@@ -193,7 +196,7 @@ def _add_ray(
 
 @finite
 def _add_depths(
-    boxes: Array, box: int, vertex: Vector, rate: float, inverses: Array, out: Array
+    boxes: Array, box: int, vertex: Vector, rate: float, reach: float, inverses: Array, out: Array
 ) -> None:
     x0, x1 = f32(boxes[box, 0] - vertex[0]), f32(boxes[box, 3] - vertex[0])
     y0, y1 = f32(boxes[box, 1] - vertex[1]), f32(boxes[box, 4] - vertex[1])
@@ -202,4 +205,4 @@ def _add_depths(
         x, y, z = inverses[0, d], inverses[1, d], inverses[2, d]
         enter = max(max(min(x0 * x, x1 * x), min(y0 * y, y1 * y)), max(min(z0 * z, z1 * z), f32(0)))
         leave = min(min(max(x0 * x, x1 * x), max(y0 * y, y1 * y)), max(z0 * z, z1 * z))
-        out[d] += f32(rate) * max(leave - enter, f32(0))
+        out[d] += f32(rate) * max(min(leave, f32(reach)) - enter, f32(0))

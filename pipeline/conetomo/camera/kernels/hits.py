@@ -66,15 +66,16 @@ def likely_levers(boxes: Array, vertices: Array, axes: Array, least: float) -> A
 
 @kernel
 def path_chances(
-    matter: Matter, ends: Array, boxes: Array, ways: Array, energy: float, lefts: Array
+    matter: Matter, ends: Array, boxes: Array, rays: Array, energy: float, lefts: Array
 ) -> Array:
-    """That a photon from that way reaches the first end, scatters, and next hits the second."""
+    """That a photon from the ray's end reaches the first end, scatters, and next hits the second."""
     out, level = np.empty(len(lefts)), level_of(energy)
     for i in range(len(lefts)):
         first = clamped(matter.boxes, boxes[0, i], row_of(ends[0], i))
         way, lever = towards(first, clamped(matter.boxes, boxes[1, i], row_of(ends[1], i)))
         after = level_of(max(lefts[i], 1.0))
-        depth = depth_of(matter, first, row_of(ways, i), np.inf, level)
+        back, length = towards((0.0, 0.0, 0.0), row_of(rays, i))
+        depth = depth_of(matter, first, back, length, level)
         depth += depth_of(matter, first, way, lever, after)
         rates = coefficient(matter, boxes[0, i], level, COMPTON)
         out[i] = (

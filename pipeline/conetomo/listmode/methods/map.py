@@ -74,7 +74,7 @@ def _record(point: Point) -> dict[str, Any]:
     return {
         "hits": found.hits,
         "log_likelihood": found.log_likelihood,
-        "background": point.background,
+        "background": float(point.background),
     }
 
 

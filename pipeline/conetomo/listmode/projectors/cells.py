@@ -161,6 +161,9 @@ class _Search:
             gain = each * min(1 - 1 / len(atlas.first_rung), 0.35)  # the most that one cut saves
         elif self._is_inside(vertices):
             return whole
+        # A mixture costs the exact projector so much that a cell of few samples is the less evil.
+        if atlas is None and self.projector.wider:
+            is_last = len(members) < _LEAST_SAMPLE // 2
         if gain < fixed or is_last or (cut := _cut(middles)) is None:
             return whole
         above = middles[:, cut[0]] > cut[1]
