@@ -38,6 +38,7 @@ nav:
       - cameras.md
       - events.md
       - activity.md
+      - sky.md
   - Reference:
       - commands.md
       - api.md

@@ -7,6 +7,8 @@ from conetomo._version import __version__
 from conetomo.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
+    from conetomo.api.arm import arm
+    from conetomo.api.arm_summary import arm_summary
     from conetomo.api.check import check
     from conetomo.api.cluster import cluster
     from conetomo.api.compare import compare
@@ -29,6 +31,8 @@ __all__ = [
     "DataWarning",
     "InputError",
     "__version__",
+    "arm",
+    "arm_summary",
     "check",
     "cluster",
     "compare",

@@ -73,6 +73,7 @@ class EventFormat:
     length_unit: str = "mm"
     energy_unit: str = "keV"
     names_others: bool = False
+    is_table: bool = True
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,7 @@ class ImageFormat:
     any_unit: bool = True
     has_double: bool = True
     has_lines: bool = False
+    is_for_sky: bool = False
 
 
 Row = TypeVar("Row", Option, Method, EventFormat, ArrayFormat, ImageFormat)
@@ -155,17 +157,15 @@ OPTIONS = _table(
     Option(
         "projector", str, "auto|exact|factorised", "How cones meet voxels", "the cheaper", "auto"
     ),
+    Option("sky", bool, "", "Make a map of directions, for far sources", unset=False),
+    Option("nside", int, "N", "Of the sky's HEALPix map", "from the response"),
     Option("keep_profiles", str, "P.zarr", "Also store the filtered profiles, to use as IN later"),
 )
 
 # What makes the system matrix of events.
 EVENT_MODEL = (
-    "angular_resolution",
-    "k",
-    "klein_nishina",
-    "sensitivity",
-    "attenuation",
-    "projector",
+    *("angular_resolution", "k", "klein_nishina", "sensitivity", "attenuation", "projector"),
+    *("sky", "nside"),
 )
 _THROUGH_G = ("smoothing", "axes", "keep_profiles")
 
@@ -242,6 +242,13 @@ METHODS = _table(
 # A file has the first of these formats that recognises it.
 EVENT_FORMATS = _table(
     EventFormat(
+        "store",
+        "io.events.stored",
+        "A store of events, to select from again",
+        names_others=True,
+        is_table=False,
+    ),
+    EventFormat(
         "gate",
         "io.events.gate",
         "A ROOT tree or RNTuple: `Cones`, the only one, or the one that `--variable` names",
@@ -255,9 +262,10 @@ EVENT_FORMATS = _table(
     EventFormat(
         "megalib",
         "io.events.megalib",
-        "`.tra`; events of type `CO`, from their `CE` and `CD` lines",
+        "`.tra`, from the `CE` and `CD` lines of type `CO`; `.evta` and `.sim`, from their hits",
         length_unit="cm",
         names_others=True,
+        is_table=False,
     ),
     EventFormat(
         "coresi",
@@ -328,6 +336,14 @@ IMAGE_FORMATS = _table(
         has_lines=True,
     ),
     ImageFormat(
+        "FITS",
+        (".fits", ".fits.gz"),
+        "io.images.fits",
+        "healpy, Aladin; only for the sky",
+        "None",
+        is_for_sky=True,
+    ),
+    ImageFormat(
         "OME-Zarr",
         (".ome.zarr",),
         "io.images.ome_zarr",
@@ -368,13 +384,16 @@ EVENT_OPTIONS = _table(
         "Keep those whose deposits sum to this, in keV; or to so near a line",
     ),
     Option("lever", str, "LO:HI", "Keep those whose first two hits are so far apart, in mm"),
+    Option("time", str, "LO:HI", "Keep those with these times, in seconds"),
+    Option("unordered", bool, "", "The files do not know which hit came first", unset=False),
+    Option("orientation", str, "FILE.ori", "The camera's pointing on the sky, by time"),
     Option("angles", str, "LO:HI", "Keep those with these angles, in degrees"),
     Option(
         "columns",
         str,
         "x1=NAME,...|x1,y1,...",
-        "A table's names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2, e2, view; "
-        "or what each of its columns is, with _ to skip one",
+        "A table's names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2, e2, view, "
+        "time, or event, x, y, z, energy; or what each of its columns is, with _ to skip one",
     ),
     Option("variable", str, "NAME", "The tree, group or array that holds them", "the only one"),
     Option("length_unit", str, "nm|um|mm|cm|m", "Of the files' lengths", _STATED),

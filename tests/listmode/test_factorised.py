@@ -185,7 +185,7 @@ def test_blocks_and_files_change_nothing(events, projector, method, tmp_path, mo
     monkeypatch.setattr(holding, "task_memory", lambda: 1000)
     monkeypatch.setattr("conetomo.graph.blocks.CHUNK", 3000)
     monkeypatch.setattr(grouping, "fits_in_memory", lambda count: False)
-    monkeypatch.setattr(grouping, "parallel_tasks", lambda: 20)
+    monkeypatch.setattr("conetomo.listmode.projectors.layout.parallel_tasks", lambda: 20)
     reads, real = [], grouping._InFiles.__iter__
     monkeypatch.setattr(grouping._InFiles, "__iter__", lambda self: reads.append(1) or real(self))
     image = conetomo.reconstruct(events, output=tmp_path / "i", **options)

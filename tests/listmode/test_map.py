@@ -58,12 +58,12 @@ def test_the_solver_finds_the_minimum_of_the_stated_objective(name):
     system = Dense()
 
     def objective(x):
-        image, power = x[:-1].reshape(GRID.shape), 2 / 3 if name == "tv" else 1
+        image, power = x[:-1].reshape(GRID.shape), 0.5 if name == "tv" else 1
         u = (image / 20 + 1e-5) ** power / power
         steps = [np.diff(u, axis=d, append=u.take([-1], d)) / (1, 2, 1)[d] for d in range(3)]
         squares = sum(step**2 for step in steps)
-        costs = np.sqrt(squares + 0.01) - 0.1 if name == "tv" else squares / 0.4
-        weights = 3 * 0.8 * 20 / 30 * (system.sensitivity / 0.8) ** (1 - power / 2)
+        costs = np.sqrt(squares + 0.01) - 0.1 + 0.4 * squares if name == "tv" else squares / 0.4
+        weights = 3 * 0.8 * 20 / 30 * (system.sensitivity / 0.8) ** 0.6
         return (weights * costs).sum() - system.ratios(image, x[-1]).log_likelihood
 
     limits = {"ftol": 1e-14, "maxfun": 10**6}
@@ -91,8 +91,8 @@ def error(image, phantom):
     ],
 )
 def test_ten_thousand_events_do_better_than_mlem_at_its_best(phantom, prior, share, tmp_path):
-    camera = STACK | {"view": [{}, {"rotation": about_y(50)}]}
-    events = simulated(photon_spec(phantom, 3e6, camera=camera, window="5%", seed=7))
+    camera = STACK | {"view": [{}, {"rotation": about_y(50)}], "scatterer": STACK["scatterer"][2:5]}
+    events = simulated(photon_spec(phantom, 7e6, camera=camera, window="5%", seed=7))
     grid = {"size": 22, "bounds": (-55, 55)}
     image = conetomo.reconstruct(events, method="map", prior=prior, **grid)
     plain = conetomo.reconstruct(events, iterations=40, output=tmp_path / "m", **grid)
@@ -100,7 +100,7 @@ def test_ten_thousand_events_do_better_than_mlem_at_its_best(phantom, prior, sha
     assert error(image, phantom) < share * min(
         error(plain.copy(data=one), phantom) for one in saved
     )
-    assert image.photons_per_second == pytest.approx(3e6, rel=0.05)
+    assert image.photons_per_second == pytest.approx(7e6, rel=0.05)
     assert image.converged
     assert image.passes < 200
 

@@ -58,7 +58,7 @@ def test_the_response_predicts_the_misses_of_sharp_events_and_of_blunt_ones(came
     source, photons = np.array([20.0, -10, 0]), 2e7 if camera is STACK else 3e8
     events = simulated(photon_spec([ball(source, 0.01)], photons, energy, camera, window="5%"))
     instrument = Instrument.of(view(events), {})
-    rows = event_rows(instrument.data, True)
+    rows = event_rows(instrument.data, instrument.columns)
     survey = Survey.of(rows)
     response = instrument.surveyed(survey).response(survey, source).fitted(survey.sample, 0.0)
     shares, found = response.terms(rows.compute()).weights[:, 0], np.radians(misses(events, source))

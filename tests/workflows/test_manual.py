@@ -12,13 +12,14 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial-sampled.md", "docs/tutorial-events.md"]
+    "page", ["README.md", "docs/tutorial-sampled.md", "docs/tutorial-events.md", "docs/sky.md"]
 )
 def test_a_page_runs_from_the_repository_alone(page, tmp_path, monkeypatch):
     (tmp_path / "workflows").symlink_to(ROOT / "workflows")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     blocks, names = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}
+    blocks = [block for block in blocks if block[0] != "console"]  # a record, with outside data
     assert {language for language, _ in blocks} == {"sh", "python"}
     for language, text in blocks:
         if language == "python":

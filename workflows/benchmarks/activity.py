@@ -68,7 +68,9 @@ def _shares(image: xr.DataArray, phantom: list) -> str:
     return f"outside {1 - shares.sum():.3f}; each ball's part within {worst:.1%}"
 
 
-def _compared(name: str, spec: dict, grid: dict, scratch: Path, best: bool = False) -> Iterator[Row]:
+def _compared(
+    name: str, spec: dict, grid: dict, scratch: Path, best: bool = False
+) -> Iterator[Row]:
     events = conetomo.simulate(spec, output=scratch / "events.zarr")
     options = grid | ({"attenuation": spec} if "medium" in spec else {})
     conetomo.reconstruct(events.isel(event=slice(3000)), iterations=1, **options)  # compiles
@@ -87,7 +89,15 @@ def _compared(name: str, spec: dict, grid: dict, scratch: Path, best: bool = Fal
         conetomo.reconstruct(events, iterations=60, output=scratch / "mlem.zarr", **options)
         saved = xr.open_zarr(scratch / "mlem.zarr", group="iterations")["image"].values
         errors = [_error(values, truth) for values in saved]
-        yield name, "mlem at its best", count, min(errors), "", "", f"iteration {np.argmin(errors) + 1}"
+        yield (
+            name,
+            "mlem at its best",
+            count,
+            min(errors),
+            "",
+            "",
+            f"iteration {np.argmin(errors) + 1}",
+        )
 
 
 def balls(scratch: Path) -> Iterator[Row]:
@@ -119,7 +129,14 @@ def lines(scratch: Path) -> Iterator[Row]:
     image = conetomo.reconstruct(events, method="map", **FRONT).compute()
     for own, body, photons in zip(image, phantom, spec["events"]["photons"], strict=True):
         figures = (_error(own.values, _truth(own, [body])), float(own.sum()) / photons)
-        yield "two lines, no window", f"map, {body['energy']} keV", f"{events.sizes['event']:,}", *figures, "", ""
+        yield (
+            "two lines, no window",
+            f"map, {body['energy']} keV",
+            f"{events.sizes['event']:,}",
+            *figures,
+            "",
+            "",
+        )
 
 
 def _draw() -> None:

@@ -23,7 +23,8 @@ def export(
 
     Args:
         image: A store's path, or what `reconstruct` gave.
-        path: Its ending gives the format: .nii.gz, .nii, .mha, .tif, .nc, .npy or .ome.zarr.
+        path: Its ending gives the format: .nii.gz, .nii, .mha, .tif, .nc, .npy or .ome.zarr;
+            and for the sky, .fits.
         line: Of an image with several, the one to write, in keV. Without it, NIfTI, NetCDF and
             NumPy get them all, as one more dimension.
         overwrite: Replace what is there already.

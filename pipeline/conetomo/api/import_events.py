@@ -22,6 +22,9 @@ def import_events(
     energy: float | Sequence[float] | None = None,
     window: Sequence[float] | str | None = None,
     lever: Sequence[float] | None = None,
+    time: Sequence[float] | None = None,
+    unordered: bool = False,
+    orientation: PathLike | None = None,
     angles: Sequence[float] | None = None,
     columns: Mapping[str, str | int] | Sequence[str] | None = None,
     variable: str | None = None,
@@ -38,7 +41,7 @@ def import_events(
 
     Args:
         files: CoReSi text, MEGAlib .tra, or tables in text, ROOT, Parquet, NumPy or HDF5. Text may
-            be gzipped.
+            be gzipped. A table may have a row for each hit. Or a store, to select from again.
         output: The store to write.
         camera: A TOML file or a dict. The hits are then in its own frame, with one file for each
             of its views or a column "view". The store keeps it for `reconstruct`.
@@ -46,10 +49,13 @@ def import_events(
         window: Keep events whose summed deposits are in this range, in keV; or, with a text such
             as "5%", so near to a line.
         lever: Keep events whose first two hits are this far apart, in mm.
+        time: Keep events whose time is in this range, in seconds.
+        unordered: The files do not know which hit came first. Both orders are then kept.
+        orientation: A MEGAlib .ori file, which gives each event its pointing on the sky.
         angles: Keep events whose angle is in this range, in degrees.
         columns: A table's own names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2,
-            e2, view. Or a list that says which of those each of its columns is, with "_" to skip
-            one.
+            e2, view, time; or event, x, y, z, energy. Or a list that says which of those each of
+            its columns is, with "_" to skip one.
         variable: The tree, group or array that holds the events, if several could.
         length_unit: The files' unit of length, in place of their own or their format's.
         energy_unit: The same for energies.

@@ -8,7 +8,7 @@ from conetomo.io.dataset import Source, as_dataset
 from conetomo.io.specs import stored_camera
 from conetomo.listmode.placement import default_grid
 from conetomo.listmode.survey import Survey, event_rows, histograms
-from conetomo.model import layout
+from conetomo.model import column, layout
 from conetomo.model.arrays import Array
 from conetomo.model.column import VERTEX
 from conetomo.model.data import ConeData, Image, RadonData, VertexData, view
@@ -16,11 +16,14 @@ from conetomo.model.events import CAMERA_KEY, EventData, camera_facts
 from conetomo.model.grid import Grid, dimension_names
 from conetomo.model.profiles import ProfileData
 from conetomo.model.sizes import size_text
+from conetomo.model.sky import SkyImage
+from conetomo.viz.peaks import peaks_of
 from conetomo.viz.quality import quality
 
 
 def info(source: Source) -> dict[str, Any]:
-    """Facts about a store or dataset. Only events are read; the rest shows in the coordinates.
+    """Facts about a store or dataset. Only events and maps of the sky are read;
+    the rest shows in the coordinates.
 
     Examples:
         >>> conetomo.info(conetomo.simulate(disk))["sizes"]
@@ -30,6 +33,8 @@ def info(source: Source) -> dict[str, Any]:
     found, kind = view(dataset), layout.kind_of(dataset)
     if isinstance(found, EventData):
         return _events(found)
+    if isinstance(found, SkyImage):
+        return _sky(found)
     values = dataset[kind]
     facts: dict[str, Any] = {
         "kind": kind,
@@ -59,8 +64,22 @@ def info(source: Source) -> dict[str, Any]:
     return {name: fact for name, fact in facts.items() if fact is not None}
 
 
+def _sky(sky: SkyImage) -> dict[str, Any]:
+    sizes = {"line": len(sky.lines)} if sky.lines else {}
+    facts = {"kind": "sky image", "sizes": sizes | {"pixel": sky.pixels.count}, **sky.attrs}
+    found = [
+        ({"line": line} if line else {}) | peak.facts("value_units" in sky.attrs)
+        for line, values in zip(sky.lines or [None], sky.values.values, strict=True)
+        for peak in peaks_of(values, sky)
+    ]
+    return facts | {"nside": sky.pixels.nside, **quality(sky.attrs, None, 2), "peaks": found}
+
+
 def _events(data: EventData) -> dict[str, Any]:
-    rows = event_rows(data)
+    rows = event_rows(
+        data,
+        column.POINTED if "time" in data.variables or "lever" in data.variables else column.COLUMNS,
+    )
     survey = Survey.of(rows)
     facts = {
         "kind": "events",
@@ -71,6 +90,11 @@ def _events(data: EventData) -> dict[str, Any]:
         "vertices": _spans(survey.low[VERTEX], survey.high[VERTEX]),
         "default_grid": _options(default_grid(survey)),
     }
+    for name, c, form in (("lever", column.LEVER, ".4g"), ("time", column.TIME, ".13g")):
+        if name in data.variables and survey.counts[c]:
+            facts[f"{name}s"] = f"{survey.low[c]:{form}} to {survey.high[c]:{form}}"
+    if "pointing_z" in data.variables:
+        facts["pointing"] = "Galactic"
     for (counts, edges), name in zip(
         histograms(rows, survey, 12).values(), ("energy_keV", "angle_deg"), strict=True
     ):

@@ -67,7 +67,7 @@ def operator(
     dataset = geometry_of(like)
     if isinstance(events := view(dataset), EventData):
         instrument = Instrument.of(events, options)
-        rows = event_rows(events, instrument.is_detailed)
+        rows = event_rows(events, instrument.columns)
         survey = Survey.of(rows)
         grid = grid_for(size, bounds, survey)
         model = event_model(instrument.surveyed(survey), rows, survey, grid, options)

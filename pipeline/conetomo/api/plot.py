@@ -10,8 +10,10 @@ from conetomo.errors import InputError, flag
 from conetomo.io.dataset import Source, as_dataset, is_description
 from conetomo.io.specs import SpecSource, read_camera
 from conetomo.listmode.survey import Survey, event_rows, histograms
+from conetomo.model import layout
 from conetomo.model.data import at_line, images_of, view
 from conetomo.model.events import EventData
+from conetomo.model.sky import SkyImage
 from conetomo.simulation.comparison import phantom_for
 from conetomo.simulation.kernels.voxels import voxel_means
 from conetomo.store.guard import guarded
@@ -19,6 +21,7 @@ from conetomo.store.paths import PathLike
 from conetomo.viz.cameras import draw_camera
 from conetomo.viz.convergence import draw_convergence
 from conetomo.viz.pictures import check_picture, draw_images, write_picture
+from conetomo.viz.sky import draw_sky
 from conetomo.viz.spectra import draw_spectra
 
 
@@ -29,6 +32,7 @@ def plot(
     *,
     at: Sequence[float] | None = None,
     spec: SpecSource | None = None,
+    radius: float | None = None,
     scale: str | None = None,
     line: float | None = None,
     convergence: bool = False,
@@ -43,7 +47,8 @@ def plot(
         image: A store's path, or what `reconstruct` gave; or a camera's TOML file, or a dict.
         path: A picture file to write; its extension gives the format.
         at: The point (x, y, z) that the sections pass through. The default is in the image's
-            strongest feature.
+            strongest feature. For the sky: the longitude and latitude to zoom in on.
+        radius: Of that zoom, in degrees. Alone, it zooms in on the highest peak.
         spec: A spec whose phantom is drawn with the profiles.
         scale: Of the colours: "linear", "sqrt" or "log". The default is "sqrt" for an image from
             events, whose sources often differ greatly in strength, and otherwise "linear".
@@ -62,6 +67,7 @@ def plot(
     given = {
         "at": at,
         "spec": spec,
+        "radius": radius,
         "scale": scale,
         "line": line,
         "convergence": convergence or None,
@@ -74,7 +80,12 @@ def plot(
         rows = event_rows(found)
         figure = draw_spectra(histograms(rows, Survey.of(rows), 90), found.count)
     elif convergence:
-        figure = draw_convergence(images_of(dataset)[0].attrs)
+        figure = draw_convergence(dataset.attrs | dataset[layout.kind_of(dataset)].attrs)
+    elif isinstance(found, SkyImage):
+        _refuse({"spec": spec}, "this is the sky")
+        figure = draw_sky(SkyImage.of(at_line(dataset, line)), at, radius, scale)
+    elif radius is not None:
+        raise InputError("`--radius` is for images of the sky. Leave it out.")
     else:
         images = images_of(at_line(dataset, line))
         truths = [
@@ -88,4 +99,6 @@ def plot(
 
 def _refuse(given: Mapping[str, Any], what: str) -> None:
     for name in (name for name, value in given.items() if value is not None):
-        raise InputError(f"{flag(name)} and its like are for images, but {what}. Leave them out.")
+        raise InputError(
+            f"{flag(name)} and its like are for images of volumes, but {what}. Leave them out."
+        )

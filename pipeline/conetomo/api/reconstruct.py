@@ -12,6 +12,7 @@ from conetomo.model.data import Image, view
 from conetomo.model.events import EventData
 from conetomo.model.grid import Bounds, Size
 from conetomo.model.request import Request
+from conetomo.model.sky import SkyImage
 from conetomo.store.guard import guarded
 from conetomo.store.outputs import check_store
 from conetomo.store.paths import PathLike
@@ -40,6 +41,8 @@ def reconstruct(
     sensitivity: Source | dict[str, Any] | None = None,
     attenuation: Source | dict[str, Any] | None = None,
     projector: str = "auto",
+    sky: bool = False,
+    nside: int | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -77,6 +80,8 @@ def reconstruct(
             the camera that the events were imported with.
         attenuation: An image of the attenuation per mm at the line's energy, or a spec with media.
         projector: For events: "exact", "factorised", or "auto" for whichever is cheaper.
+        sky: For events from far sources: make a HEALPix map of directions, and no volume.
+        nside: Of that map; by default from the response.
         output: A store to write the image to, in bounded memory. If the run is stopped, the same
             call goes on with it. MLEM also saves each iteration there.
         overwrite: Replace that store if it exists.
@@ -106,7 +111,7 @@ def reconstruct(
     options = registry.given(registry.OPTIONS, locals())
     dataset = as_dataset(data)
     found, kind = view(dataset), layout.kind_of(dataset)
-    if isinstance(found, Image):
+    if isinstance(found, Image | SkyImage):
         raise InputError("This is an image already. Give cone, beam, Radon or event data.")
     chosen, source = registry.method_for(method, kind, options), dataset.encoding.get("source")
     origin = {"input": str(source or "a dataset in memory"), "input_kind": kind}

@@ -36,7 +36,9 @@ class Acceptance:
     vertices: Array  # (patch, some, 3)
 
     @classmethod
-    def of(cls, camera: Camera, selection: Selection, line: float, events: int, grid: Grid | None) -> Acceptance:
+    def of(
+        cls, camera: Camera, selection: Selection, line: float, events: int, grid: Grid | None
+    ) -> Acceptance:
         """For sources in that grid, or far away."""
         matter, cuts = matter_of(camera), Cuts.of(selection, camera)
         more = 2 ** int(np.clip(math.ceil(math.log2(events / _EVENTS + 1e-9)), 0, 3))
@@ -49,7 +51,15 @@ class Acceptance:
         # With one line, a cut on the angle rests on the first deposit, and is sharp anyway.
         angles = 37 if selection.angles and len(selection.lines) != 1 else 13
         sizes = (math.ceil(_RAYS / max(meeting, 0.004)), angles)
-        facts = (matter, cuts, float(line), sphere, _laws(camera, cuts, line), sizes, _middle(camera, grid))
+        facts = (
+            matter,
+            cuts,
+            float(line),
+            sphere,
+            _laws(camera, cuts, line),
+            sizes,
+            _middle(camera, grid),
+        )
         patches = np.array(list(_halved(vertices, np.arange(len(vertices)), _PATCHES)))
         jobs = [
             task("sensitivity", _areas, *facts, own[:, 0], vertices[own], owners[own], weights[own])
@@ -143,7 +153,9 @@ def _areas(
 ) -> Array:
     directions = octahedron.nodes().astype(np.float32)
     rows = [
-        acceptance.areas(matter, cuts, line, sphere, *own, laws, sizes, int(seed), middle, directions)
+        acceptance.areas(
+            matter, cuts, line, sphere, *own, laws, sizes, int(seed), middle, directions
+        )
         for seed, own in zip(seeds, zip(vertices, owners, weights, strict=True), strict=True)
     ]
     return np.array(rows, np.float32)

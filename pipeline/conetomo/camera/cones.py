@@ -9,8 +9,10 @@ import numpy as np
 
 from conetomo.camera.kernels import verdicts
 from conetomo.camera.kernels.boxes import ABSORBS, BLUR, BOX, SCATTERS, THRESHOLD, nearest_box
+from conetomo.camera.kernels.hits import SLACK, STRAYING
 from conetomo.camera.kernels.verdicts import Cuts, in_window, verdict
 from conetomo.camera.matter import box_table
+from conetomo.camera.ordering import first_chance, stopping_chance
 from conetomo.kernels.jit import strict, strict_inner
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
@@ -22,8 +24,6 @@ LEVER_RANGE, OUTSIDE = "outside the lever range", "not in a scatterer and then a
 FAINT = "below a threshold"
 # In the order of the kernels' numbers.
 _REASONS = (MISSING, WINDOW, NO_ANGLE, SAME_PLACE, ANGLE_RANGE, LEVER_RANGE, OUTSIDE, FAINT)
-# A measured hit may lie outside its box by this many standard deviations, and so many mm more.
-_STRAYING, _SLACK = 5.0, 2.0
 
 
 class Cones(NamedTuple):
@@ -48,6 +48,12 @@ def cones_of(
     counts = np.zeros(len(_REASONS) + 1, np.int64)
     boxes = box_table(camera) if camera and camera.is_physical else np.empty((0, BOX))
     how = (Cuts.of(selection, camera), selection.needs_e2 or len(boxes) > 0, boxes)
+    if "unordered" in extras:
+        columns = columns.copy()
+        swapped = _order(columns, extras["unordered"] > 0, how[0], boxes)
+        if _ERRORS[0] in extras:
+            pairs = zip(_ERRORS, _ERRORS[::-1], strict=True)
+            extras = {**extras, **{a: np.where(swapped, extras[b], extras[a]) for a, b in pairs}}
     least = _cones(columns, *how, points, cosines, numbers, places, counts)
     kept, *dropped = counts.tolist()
     variables = {
@@ -66,6 +72,7 @@ def cones_of(
 
 
 _NUMBERS = ("energy", "deposited_energy", "first_deposit", "lever")
+_ERRORS = ("first_deposit_error", "second_deposit_error")
 
 
 @strict_inner
@@ -73,11 +80,43 @@ def _in_camera(boxes: Array, hits: Array, i: int) -> int:
     reason = verdicts.KEPT
     for at, role in ((0, SCATTERS), (4, ABSORBS)):
         box, apart = nearest_box(boxes, (hits[at, i], hits[at + 1, i], hits[at + 2, i]), role)
-        if apart > _STRAYING * boxes[box, BLUR] + _SLACK:
+        if apart > STRAYING * boxes[box, BLUR] + SLACK:
             return verdicts.OUTSIDE
         if hits[at + 3, i] < boxes[box, THRESHOLD]:
             reason = verdicts.FAINT
     return reason
+
+
+@strict_inner
+def _swap(hits: Array, i: int) -> None:
+    for c in range(4):
+        hits[c, i], hits[4 + c, i] = hits[4 + c, i], hits[c, i]
+
+
+@strict
+def _order(hits: Array, is_open: Array, cuts: Cuts, boxes: Array) -> Array:
+    """Put those pairs into the likelier of the orders that are kept. Returns which were swapped."""
+    swapped, chances = np.zeros(len(is_open), np.bool_), np.empty(2)
+    for i in range(len(is_open)):
+        if not is_open[i]:
+            continue
+        x, y, z = hits[0, i] - hits[4, i], hits[1, i] - hits[5, i], hits[2, i] - hits[6, i]
+        lever = math.sqrt(x * x + y * y + z * z)
+        for order in range(2):
+            reason, energy, _ = verdict(cuts, hits[3, i], hits[3, i] + hits[7, i], lever)
+            if reason == verdicts.KEPT and len(boxes):
+                reason = _in_camera(boxes, hits, i)
+            # Of two orders that are dropped, the one that passes more cuts gives the reason.
+            chances[order] = reason - 100.0
+            if reason == verdicts.KEPT:
+                chances[order] = first_chance(hits[3, i], energy) * stopping_chance(
+                    energy - hits[3, i], lever
+                )
+            _swap(hits, i)
+        if chances[1] > chances[0]:
+            swapped[i] = True
+            _swap(hits, i)
+    return swapped
 
 
 @strict

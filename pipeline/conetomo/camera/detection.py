@@ -16,12 +16,14 @@ from conetomo.camera.matter import materials_of, matter_of
 from conetomo.camera.scattering import total_klein_nishina
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.camera import ELECTRON_KEV, Camera
+from conetomo.model.camera import ELECTRON_KEV, FWHM, Camera
 from conetomo.model.materials import Material, material_of
 
 # A sum may miss its line by this share of it, whatever resolution is stated; and this share of
 # the sums miss by four times as much as the others.
 _GAIN_ERROR, _ASTRAY = 0.002, 0.02
+# Where a file states no errors: those of each deposit, and of the lever across itself.
+ASSUMED, _ASSUMED = "1 mm and 5 keV FWHM assumed", (5 / FWHM, 5 / FWHM, 2**0.5 / FWHM)
 _LEVELS, _TRIALS = 24, 4000
 
 
@@ -52,12 +54,19 @@ class StatedErrors:
 
     usual: Array
 
+    @classmethod
+    def of(cls, means: Array, counts: Array) -> StatedErrors:
+        """From each column's mean, and the count of the values in it."""
+        usual, errors = means.copy(), slice(column.FIRST_ERROR, column.LEVER_ERROR + 1)
+        usual[errors] = np.where(counts[errors] > 0, means[errors], _ASSUMED)
+        return cls(usual)
+
     @property
     def materials(self) -> list[Material]:
         return [material_of("Ge")]
 
     def completed(self, rows: Array) -> Array:
-        rows, details = rows.copy(), slice(column.LEVER, column.DETAILED)
+        rows, details = rows.copy(), slice(column.LEVER, column.UNORDERED)
         rows[:, details] = np.where(
             np.isnan(rows[:, details]), self.usual[details], rows[:, details]
         )
@@ -118,6 +127,25 @@ class CameraErrors:
             matter.boxes[second, boxes.BLUR] ** 2,
             matter.boxes[first, boxes.KIND].astype(int),
         )
+
+    def allows(self, rows: Array) -> Array:
+        """Whether the hits lie in boxes of those roles, and pass their thresholds."""
+        table, (_, found, apart) = matter_of(self.camera).boxes, self.located(rows)
+        deposits = np.array(
+            [rows[:, column.FIRST], rows[:, column.DEPOSIT] - rows[:, column.FIRST]]
+        )
+        is_inside = apart <= hits.STRAYING * table[found, boxes.BLUR] + hits.SLACK + 1e-2
+        return (is_inside & ~(deposits + 1e-3 < table[found, boxes.THRESHOLD])).all(axis=0)
+
+    def round_cones(self, cones: Array, across: Array, views: Array, turns: Array) -> Array:
+        """The share of the photons that reach each vertex, from those turns round its cone."""
+        vertices, axes = cones[:, column.VERTEX], cones[:, column.AXIS]
+        if self.camera.view:
+            poses = self.camera.poses()
+            vertices = poses.to_camera(vertices, views)
+            axes, across = poses.turned_back(axes, views), poses.turned_back(across, views)
+        own = np.column_stack([vertices, axes, cones[:, [column.ANGLE, column.ENERGY]], across])
+        return hits.round_cones(matter_of(self.camera), own, turns)
 
     def chances(self, rows: Array, errors: Errors, line: float, rays: Array) -> Array:
         """The density of these hits and of the second deposit, for a photon of that line.

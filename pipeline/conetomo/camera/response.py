@@ -1,6 +1,7 @@
 """From events to the terms of their rows in the system matrix.
 
-An event has a cone for each line that can explain it. Each cone has a weight on each rung of the
+An event has a cone for each line that can explain it, and for each order of its hits if that is not
+known. Each cone has a weight on each rung of the
 ladder: the chance of that reading, times the rung's share of its response.
 """
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from conetomo.camera.detection import CameraErrors, Errors, StatedErrors
 from conetomo.camera.ladder import VARIANCE, Ladder, Widths
+from conetomo.camera.ordering import stopping_chance
 from conetomo.camera.scattering import klein_nishina
 from conetomo.model import column
 from conetomo.model.arrays import Array
@@ -36,19 +38,21 @@ class Response:
     """`lines` is empty where each event keeps its own energy. `is_summed` if that is its deposits'.
 
     Without `detection`, every cone has one width. `center` is about where the sources are, or None
-    if they are far away.
+    if they are far away. `angles` is the range in degrees that the events were selected by.
     """
 
     lines: tuple[float, ...]
     is_summed: bool
     detection: CameraErrors | StatedErrors | None
     center: Array | None
+    orders: int = 1
+    angles: tuple[float, float] | None = None
     ladder: Ladder | None = None
 
     @property
     def count(self) -> int:
         """Of the terms of an event. Term t belongs to the image t modulo the number of lines."""
-        return max(len(self.lines), 1)
+        return max(len(self.lines), 1) * self.orders
 
     def fitted(self, sample: Array, blur: float) -> Response:
         """With a ladder for events like these, in an image whose cells blur by so many radians."""
@@ -78,49 +82,63 @@ class Response:
 
     def _readings(self, rows: Array) -> list[tuple[Array, Array, Widths | None]]:
         """For each term: its cones, their chances, and their widths."""
-        errors = None
-        if self.detection:
-            rows = self.detection.completed(rows)
-            errors = self.detection.errors(rows)
-        cones, chances = zip(
-            *(self._reading(rows, errors, e) for e in self.lines or [None]), strict=True
-        )
-        shares = np.array(chances)
+        detection, found = self.detection, []
+        rows = detection.completed(rows) if detection else rows
+        for order in range(self.orders):
+            own = _swapped(rows) if order else rows
+            errors = detection.errors(own) if detection else None
+            allowed = self._allows(own) if order else 1
+            for line in self.lines or [None]:
+                cones, chance = self._reading(own, errors, line)
+                if order and self.angles:
+                    angles = np.degrees(cones[:, column.ANGLE])
+                    chance *= (angles >= self.angles[0]) & (angles <= self.angles[1])
+                found.append((cones, chance * allowed, errors and self._widths(own, cones, errors)))
+        shares = np.array([chance for _, chance, _ in found])
         for _ in range(2):
             shares = shares / np.maximum(shares.sum(axis=0), 1e-300)
             shares *= shares > _UNLIKELY
-        return [
-            (cone, share, errors and self._widths(rows, cone, errors))
-            for cone, share in zip(cones, shares, strict=True)
-        ]
+        return [(cones, own, widths) for (cones, _, widths), own in zip(found, shares, strict=True)]
+
+    def _allows(self, swapped: Array) -> Array:
+        is_open = swapped[:, column.UNORDERED] > 0
+        if isinstance(self.detection, CameraErrors):
+            return is_open & self.detection.allows(swapped)
+        return is_open
 
     def _reading(
         self, rows: Array, errors: Errors | None, line: float | None
     ) -> tuple[Array, Array]:
-        cones = rows[:, : SKEW + 1].copy()
+        cones, chance = rows[:, : SKEW + 1].copy(), np.ones(len(rows))
+        camera = self.detection if isinstance(self.detection, CameraErrors) else None
         cones[:, SKEW] = 0
-        if line is None:
-            return cones, np.ones(len(rows))
-        if not (isinstance(self.detection, CameraErrors) and errors):
+        if line and camera:
+            cones[:, column.ENERGY] = line
+        elif line:
             nearest = np.abs(rows[:, column.ENERGY, None] - self.lines).argmin(axis=1)
-            return cones, (nearest == self.lines.index(line)).astype(float)
-        first = rows[:, column.FIRST]
-        left = np.maximum(line - first, 1e-6 * line)
-        cosine = 1 - ELECTRON_KEV * first / (line * left)
+            chance *= nearest == self.lines.index(line)
+        if errors is None or not (camera or self.orders > 1):
+            return cones, chance
+        first, energy = rows[:, column.FIRST], cones[:, column.ENERGY]
+        left = np.maximum(energy - first, 1e-6 * energy)
+        cosine = np.nan_to_num(1 - ELECTRON_KEV * first / (energy * left), nan=-2)
         # The stored deposit has single precision, and its event's angle was valid.
-        chance = ((first >= 0) & (cosine >= -1 - 1e-5)).astype(float)
-        cones[:, column.ANGLE], cones[:, column.ENERGY] = np.arccos(cosine.clip(-1, 1)), line
+        chance *= (first >= 0) & (cosine >= -1 - 1e-5)
+        cones[:, column.ANGLE] = np.arccos(cosine.clip(-1, 1))
         if self.count > 1:
             # The projector has the density of the angle. These turn it into the first deposit's.
             slope = ELECTRON_KEV / left**2
             chance *= slope / _sine(cones, slope * np.sqrt(errors.first))
-            chance *= self.detection.chances(rows, errors, line, self._rays(cones))
+            if camera and line:
+                chance *= camera.chances(rows, errors, line, self._rays(cones))
+            else:
+                chance *= stopping_chance(left, rows[:, column.LEVER])
         return cones, chance
 
     def _rays(self, cones: Array) -> Array:
-        """From the vertices to the sources. Of a far one, only its cone is known."""
+        """From the vertices to the sources. The sky's projector has the shade of far ones."""
         if self.center is None:
-            return 1e12 * cones[:, column.AXIS]
+            return np.zeros((len(cones), 3))
         return self.center - cones[:, column.VERTEX]
 
     def _widths(self, rows: Array, cones: Array, errors: Errors) -> Widths:
@@ -136,12 +154,23 @@ class Response:
         # An error of the vertex turns the axis, and also the way to the source.
         over = 1 / np.maximum(rows[:, column.LEVER], 1e-9)
         near = np.minimum(1 / np.linalg.norm(self._rays(cones), axis=1).clip(1e-9), over)
+        near *= self.center is not None
         turn = errors.vertex * (over**2 + near**2 + 2 * cosine * over * near) + errors.end * over**2
         variance, turn = variance / sine**2, np.maximum(turn, 0)
         by_energy, by_position, skew = _skews(cosine, sine, energy, kept, recoil)
         shift = np.minimum(variance, _WIDE) * (by_energy - skew)
         shift += np.minimum(turn, _WIDE) * (by_position - skew)
         return Widths(np.sqrt(variance + turn), scale / sine, errors.kind, shift, skew)
+
+
+def _swapped(rows: Array) -> Array:
+    """The same events, with their hits in the other order. The angles are not mended."""
+    out, errors = rows.copy(), [column.FIRST_ERROR, column.SECOND_ERROR]
+    out[:, column.VERTEX] -= rows[:, column.LEVER, None] * rows[:, column.AXIS]
+    out[:, column.AXIS] *= -1
+    second = rows[:, column.DEPOSIT] - rows[:, column.FIRST]
+    out[:, column.FIRST], out[:, errors] = np.nan_to_num(second), rows[:, errors[::-1]]
+    return out
 
 
 def _skews(cosine: Array, sine: Array, energy: Array, kept: Array, recoil: Array) -> list[Array]:

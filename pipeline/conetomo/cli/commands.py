@@ -41,6 +41,7 @@ _COMMANDS: tuple[Command, ...] = (
     exchanging.export,
     looking.info,
     looking.plot,
+    looking.arm,
     looking.compare,
     looking.check,
     making.convert,

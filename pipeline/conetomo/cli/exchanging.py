@@ -51,7 +51,7 @@ def import_(
     purpose = "arrays in .npy, .npz, .mat, HDF5, NetCDF or TIFF files, and none is given"
     _refuse_all_but(EVENT_OPTIONS, options, purpose)
     options["energy"] = parse_list(options.get("energy"), float, "--energy", "KEV or KEV,KEV,...")
-    for name in ("window", "angles", "lever"):
+    for name in ("window", "angles", "lever", "time"):
         if name != "window" or "%" not in options.get(name, ""):
             options[name] = parse_one(options.get(name), interval, f"--{name}", "LO:HI")
     with job.started():
@@ -64,7 +64,7 @@ def _are_events(files: list[Path], options: Mapping[str, Any]) -> bool:
     from conetomo.io.events.array import holds_events
     from conetomo.io.events.columns import Naming
 
-    arrays = list(filter(array_format, files))
+    arrays = [file for file in files if not file.is_dir() and array_format(file)]
     if not arrays or options.keys() & {"columns", "format", "camera"}:
         return True
     return options.keys() <= EVENT_OPTIONS.keys() and holds_events(arrays[0], Naming())

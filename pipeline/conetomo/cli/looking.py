@@ -39,8 +39,13 @@ def plot(
     out: Annotated[Path, Argument(metavar="OUT.png", help="The picture: PNG, PDF, SVG and more.")],
     at: Annotated[
         str | None,
-        Option(metavar="X,Y,Z", help="A point in all sections. Default: the strongest feature."),
+        Option(
+            metavar="X,Y,Z",
+            help="A point in all sections. Default: the strongest feature. "
+            "For the sky, LON,LAT to zoom in on.",
+        ),
     ] = None,
+    radius: Annotated[float | None, Option(metavar="DEG", help="Of a zoom on the sky.")] = None,
     spec: Annotated[
         Path | None, Option(metavar="SPEC.toml", help="Draw this phantom with the profiles.")
     ] = None,
@@ -64,6 +69,7 @@ def plot(
             image,
             out,
             at=point,
+            radius=radius,
             spec=spec,
             scale=scale,
             line=line,
@@ -71,6 +77,30 @@ def plot(
             overwrite=overwrite,
         )
     show({"wrote": out})
+
+
+def arm(
+    where: Where,
+    events: Annotated[str, Argument(metavar="EVENTS.zarr", help="Events from one known source.")],
+    source: Annotated[str | None, Option(metavar="X,Y,Z", help="Where the source is.")] = None,
+    direction: Annotated[
+        str | None,
+        Option(metavar="LON,LAT", help="Or where a far one lies on the sky, in degrees."),
+    ] = None,
+    picture: Annotated[
+        Path | None, Option("--plot", metavar="OUT.png", help="Draw the distributions.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Measure by how many degrees the cones miss a known source."""
+    point = parse_list(source, float, "--source", "X,Y,Z")
+    way = parse_list(direction, float, "--direction", "LON,LAT")
+    with where.started():
+        facts = conetomo.arm_summary(
+            events, source=point, direction=way, plot=picture, overwrite=overwrite
+        )
+    show(facts, as_json)
 
 
 def compare(

@@ -13,7 +13,18 @@ _BYTES = (
 )
 _SUMMARY = (
     *("kind", "sizes", "values", "shards", "units", "bounds", "method", "smoothing", "iterations"),
-    *("lines", "value_units", "photons_per_second", "weight", "fit", "last_log_likelihood"),
+    *(
+        "frame",
+        "nside",
+        "response",
+        "peaks",
+        "lines",
+        "value_units",
+        "photons_per_second",
+        "weight",
+        "fit",
+        "last_log_likelihood",
+    ),
     *("background", "camera", "degree", "noise", "resolution", "suggestion"),
     *(
         "input_variable",
@@ -63,6 +74,8 @@ def show(facts: Mapping[str, Any], as_json: bool = False) -> None:
 def _lines(name: str, fact: Any) -> list[str]:
     if name == "events_dropped" and isinstance(fact, Mapping):
         return [str(sum(fact.values())), *(f"  {count} {reason}" for reason, count in fact.items())]
+    if name in ("peaks", "by_lever", "by_angle") and isinstance(fact, list):
+        return _table(fact) if fact else ["none"]
     if isinstance(fact, Mapping) and set(fact) == {"counts", "edges"}:
         counts, edges = fact["counts"], fact["edges"]
         scale = 40 / max(*counts, 1)
@@ -71,6 +84,13 @@ def _lines(name: str, fact: Any) -> list[str]:
             for count, low, high in zip(counts, edges, edges[1:], strict=False)
         ]
     return [_text(fact)]
+
+
+def _table(rows: list[Mapping[str, Any]]) -> list[str]:
+    cells = [[name.replace("containment_", "") + "%" * ("_" in name) for name in rows[0]]]
+    cells += [[_text(value) for value in row.values()] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)) for row in cells]
 
 
 def _text(fact: Any) -> str:

@@ -13,7 +13,7 @@ from conetomo.camera.response import Response
 from conetomo.camera.sensitivity import absolute_sensitivity
 from conetomo.camera.shading import Shading
 from conetomo.camera.thin import camera_sensitivity
-from conetomo.errors import InputError, warn
+from conetomo.errors import InputError
 from conetomo.io.dataset import as_dataset
 from conetomo.listmode.attenuation import attenuation_of
 from conetomo.listmode.holding import Holding
@@ -70,6 +70,7 @@ def event_model(
     needs_background: bool = False,
 ) -> EventModel:
     """Fill in the defaults, and check the options."""
+    survey.warn_of_gaps(instrument.data.count)
     source = options.get("sensitivity")
     kind = "camera" if instrument.camera else "uniform"
     if source is not None and not is_camera(source):
@@ -99,7 +100,7 @@ def event_model(
         described = repr(attenuation.grid).encode() + attenuation.values.tobytes()
         settings["attenuation"] = hashlib.sha256(described).hexdigest()[:16]
     shading = Shading(grid, lines, camera, attenuation) if camera or attenuation else None
-    is_plain = not (needs_background or instrument.lines or response.ladder)
+    is_plain = not (needs_background or instrument.lines or response.ladder or response.orders > 1)
     matrix = Matrix(projector, None if is_plain else response, shading)
     is_absolute = kind == "camera" and camera is not None
     if is_absolute:
@@ -120,9 +121,6 @@ def cone_model(
 ) -> tuple[Response, tuple[float, ...], dict[str, Any]]:
     """The response, the widths of its rungs in radians, and the settings that describe them."""
     data, camera = instrument.data, instrument.camera
-    if survey.measured < data.count:
-        lost = f"{data.count - survey.measured} of {data.count} events hold NaN, and were left out."
-        warn(lost)
     stated = [options.get("angular_resolution")]
     if not instrument.physical:
         stated += [camera and camera.angular_resolution, data.attrs.get("angular_resolution")]
@@ -130,6 +128,8 @@ def cone_model(
     response, settings = instrument.response(survey, center), dict[str, Any]()
     if instrument.lines:
         settings["lines"] = list(instrument.lines)
+    if response.orders > 1:
+        settings["orders"] = response.orders
     if instrument.physical:
         described = instrument.physical.model_dump_json() + repr(instrument.selection)
         settings["camera_digest"] = hashlib.sha256(described.encode()).hexdigest()[:16]
@@ -157,7 +157,7 @@ def _absolute(instrument: Instrument, survey: Survey, matrix: Matrix) -> list[Fi
     return [
         absolute_sensitivity(
             Acceptance.of(camera, instrument.selection, line, survey.measured, shading.grid),
-            *(camera.poses(), shading.grid, shading.attenuation, number),
+            *(instrument.poses(), shading.grid, shading.attenuation, number),
         )
         for number, line in enumerate(instrument.lines)
     ]

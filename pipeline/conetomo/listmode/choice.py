@@ -1,7 +1,7 @@
 """Which projector a run takes, and how far that is from the exact one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -10,8 +10,10 @@ import numpy as np
 from conetomo.errors import InputError, suggestion
 from conetomo.listmode.assumptions import EventModel
 from conetomo.listmode.grouping import Grouping
+from conetomo.listmode.lattice import Voxels
 from conetomo.listmode.passes import Passes
 from conetomo.listmode.projectors.cells import Cells
+from conetomo.listmode.projectors.layout import ByCell
 from conetomo.listmode.system import Image
 from conetomo.runtime.compute import timed
 from conetomo.store.paths import Place
@@ -64,8 +66,21 @@ class Choice:
             raise InputError(
                 "The sensitivity must be finite, not negative, and not zero on all the grid."
             )
-        grouping = Grouping(model.rows, model.matrix, self.cells, holding, folder, progress)
-        return Passes.of(grouping, sensitivity, model.background_sensitivity(), self.subsets)
+        layout = ByCell(model.matrix, self.cells, len(holding.spans()))
+        return self._passes(
+            Grouping(model.rows, layout, folder, progress), self.subsets, sensitivity
+        )
+
+    def _passes(self, grouping: Grouping, subsets: int, sensitivity: Image) -> Passes:
+        return Passes.of(
+            grouping,
+            subsets,
+            holding=self.model.holding(),
+            sensitivity=sensitivity,
+            lattice=Voxels(self.model.matrix.projector.grid),
+            background_sensitivity=self.model.background_sensitivity(),
+            model=self.model.matrix.model,
+        )
 
     def attrs(self, image: Image) -> dict[str, Any]:
         """The error is the relative L2 difference of the image's projections on a sample."""
@@ -75,9 +90,10 @@ class Choice:
         affordable = max(self.cells.cost, _WORTH) / self.cells.event_costs[-1]
         sample = self.model.survey.some(int(np.clip(affordable, *_SAMPLE)))
         rows = da.from_array(sample, -1, name=False)
-        ours = Grouping(rows, matrix, self.cells, self.model.holding(), None, False)
-        exact = replace(ours, cells=Cells.none(matrix, self.model.survey.sample, len(rows)))
-        found, wanted = (Passes.of(g, None, 0.0, 1).forward(image) for g in (ours, exact))
+        both = (self.cells, Cells.none(matrix, self.model.survey.sample, len(rows)))
+        layouts = (ByCell(matrix, cells, len(self.model.holding().spans())) for cells in both)
+        systems = (self._passes(Grouping(rows, own, None, False), 1, None) for own in layouts)
+        found, wanted = (system.forward(image) for system in systems)
         return {
             "projector": self.name,
             "projector_cells": len(self.cells.atlases),

@@ -6,34 +6,49 @@ Shares that fit stay in the workers' memory; others stay in files, which each pa
 
 import itertools
 import math
+import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import dask
 import dask.array as da
 import numpy as np
 
-from conetomo.camera.ladder import VARIANCE
 from conetomo.graph.tasks import same, task
-from conetomo.listmode.holding import Holding
-from conetomo.listmode.kernels.sorting import sort_events
-from conetomo.listmode.projectors.cells import Cells
-from conetomo.listmode.projectors.exact import Exact
-from conetomo.listmode.projectors.factorised import Factorised
-from conetomo.listmode.projectors.matrix import Matrix
-from conetomo.listmode.projectors.share import Piece, Share
+from conetomo.listmode.projectors.share import Piece, Spread
 from conetomo.model.arrays import Array
 from conetomo.runtime.compute import compute, persist
-from conetomo.runtime.resources import active_client, parallel_tasks, resources, task_memory
-from conetomo.store.paths import Place
+from conetomo.runtime.resources import active_client, resources, task_memory
+from conetomo.store.paths import Place, place
+from conetomo.store.run import Output
 
-# The most numbers in a share that is held in memory, by a worker or by the exact projector.
+# The most numbers in a share that is held in memory.
 _MOST_HELD = 9 * 2**21
-# Shares are made this long, in nanoseconds, unless cores would idle or have many each.
-_TASK = 5e7
-# What a share and the adding of its image cost a scheduler, in nanoseconds.
-_SCHEDULING = 2e6
+
+
+class Layout(Protocol):
+    """How events are sorted into `width` cells, as rows of the shape `row`, and shared out.
+
+    `sorter.sort(rows, first number, subsets)` gives the rows, and where each (subset, cell) starts.
+    A share that `stays` is kept on the workers, for what it works out in its first pass.
+    """
+
+    @property
+    def row(self) -> tuple[int, int]: ...
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def stays(self) -> bool: ...
+
+    @property
+    def sorter(self) -> Any: ...
+
+    def shares(self, counts: Array, most: int) -> Iterator[tuple[Any, Spread]]:
+        """For cells of so many events. None should have more than `most`."""
 
 
 class Part(NamedTuple):
@@ -62,20 +77,17 @@ class Grouping:
     """`folder` is one that all the workers see, if there is any."""
 
     rows: da.Array
-    matrix: Matrix
-    cells: Cells
-    holding: Holding
+    layout: Layout
     folder: Place | None
     progress: bool
 
     def parts(self, subsets: int) -> list[list[Part]]:
         """For each subset, which takes the events whose numbers leave one remainder."""
         numbers = np.cumsum([0, *self.rows.chunks[0][:-1]]).tolist()
-        cells, row = self.cells, self.matrix.row
-        how = task("group", same, (self.matrix, subsets, cells.cuts, cells.forks, cells.table()))
+        row, sorter = self.layout.row, task("group", same, self.layout.sorter)
         blocks = zip(self.rows.to_delayed().ravel(), numbers, strict=True)
         sources: Sequence[Any] = [
-            task("group", _sorted, how, rows, start) for rows, start in blocks
+            task("group", _sorted, sorter, rows, start, subsets) for rows, start in blocks
         ]
         in_files = self.folder is not None and not fits_in_memory(
             4 * math.prod(row) * len(self.rows)
@@ -91,11 +103,15 @@ class Grouping:
             sources = persist(*sources)
             starts = compute(*(task("starts", _starts, s) for s in sources), progress=self.progress)
 
-        width, edges = len(cells.atlases) + 1, np.array(starts)
-        shares = [
-            list(self._shares(edges[:, i * width : (i + 1) * width + 1], in_files))
-            for i in range(subsets)
-        ]
+        # edges[block, cell] is the row at which a cell starts.
+        width, most = (
+            self.layout.width,
+            len(self.rows) if in_files else _MOST_HELD // math.prod(row),
+        )
+        shares = []
+        for edges in (np.array(starts)[:, i * width : (i + 1) * width + 1] for i in range(subsets)):
+            found = self.layout.shares(np.diff(edges, axis=1).sum(axis=0), most)
+            shares.append([(share, _ranges(spans, edges)) for share, spans in found])
         ranges = [[found for _, found in own] for own in shares]
         if in_files:
             pieces = [
@@ -110,71 +126,30 @@ class Grouping:
             for own, held in zip(shares, pieces, strict=True)
         ]
 
-    def _part(self, share: Share, pieces: Any) -> Part:
-        """A share with shades stays on the workers, so that it works them out only once."""
-        stays = self.matrix.shading is not None and active_client() is not None
+    def _part(self, share: Any, pieces: Any) -> Part:
+        stays = self.layout.stays and active_client() is not None
         held = persist(task("share", _beside, share, pieces))[0] if stays else share
         return Part(held, pieces, share.view_needs_events)
 
-    def _shares(self, edges: Array, in_files: bool) -> Iterator[tuple[Share, list[_Range]]]:
-        """edges[block, cell] is the row at which a cell starts. The last cell is the exact one."""
-        atlases, matrix = self.cells.atlases, self.matrix
-        counts, voxels = np.diff(edges, axis=1).sum(axis=0), math.prod(matrix.projector.grid.size)
-        fixed = np.array([*(atlas.cell_cost(voxels) for atlas in atlases), 0]) * (counts > 0)
-        fixed, held = matrix.lines * fixed, _MOST_HELD // math.prod(matrix.row)
-        costs, each = fixed + counts * self.cells.event_costs, self.cells.event_costs
-        # The blocks of an image keep the cores busy by themselves.
-        cores = max(parallel_tasks() // len(self.holding.spans()), 1)
-        rounds = np.clip(costs.sum() // (cores * _TASK), 1, 4) if self.holding.is_whole else 1
-        # With more tasks than this, the scheduler would take longer than the work.
-        useful = max(math.sqrt(costs.sum() / _SCHEDULING), 2)
-        length = costs.sum() / min(cores * rounds, useful)
 
-        if charted := int(counts[:-1].sum()):
-            pixels = sum(atlas.pixels for atlas, n in zip(atlases, counts, strict=False) if n)
-            least = max(
-                64 * matrix.lines * pixels / task_memory(), 0 if in_files else charted / held
-            )
-            tasks = max(round(costs[:-1].sum() / length), 1)
-            if least > tasks:
-                each_round = min(cores, math.ceil(least))
-                tasks = each_round * math.ceil(least / each_round)
-            for spans in _even(counts[:-1], fixed[:-1], each[:-1], tasks):
-                own = {cell: atlases[cell] for cell, _, _ in spans}
-                yield Factorised(matrix, own, self.cells.spots), _ranges(spans, edges)
-        if count := int(counts[-1]):
-            most = min(held, task_memory() // (114 * math.prod(matrix.row)))
-            tasks = min(max(round(costs[-1] / length), math.ceil(count / most), 1), count)
-            for first, last in itertools.pairwise(np.linspace(0, count, tasks + 1).astype(int)):
-                yield (
-                    Exact(matrix, self.cells.stations),
-                    _ranges([(len(atlases), first, last)], edges),
-                )
+@contextmanager
+def work_folder(output: Output | None) -> Iterator[Place | None]:
+    """For the grouped events. Without an output, a cluster is known to share none."""
+    if output:
+        folder = place(output.path).beside("work")
+        folder.remove()  # of a run that was killed
+        try:
+            yield folder
+        finally:
+            folder.remove()
+    elif active_client() is None:
+        with tempfile.TemporaryDirectory(prefix="conetomo-") as name:
+            yield place(name)
+    else:
+        yield None
 
 
-def _even(
-    counts: Array, fixed: Array, each: Array, tasks: int
-) -> Iterator[list[tuple[int, int, int]]]:
-    """Tasks of equal cost, as cells and ranges of their events. A cell is cut only if that pays."""
-    ends = np.cumsum(fixed + counts * each)
-    marks = [(0, 0)]
-    for wanted in ends[-1] * np.arange(1, tasks) / tasks:
-        cell = int(np.searchsorted(ends, wanted))
-        after = (ends[cell] - wanted - fixed[cell] / 2) / each[cell]
-        at = int(np.clip(counts[cell] - after, 0, counts[cell]))
-        if min(at, counts[cell] - at) * each[cell] < fixed[cell] / 2:
-            at = 0 if 2 * at < counts[cell] else int(counts[cell])
-        marks.append(max(marks[-1], (cell, at)))
-    for (first, start), (last, stop) in itertools.pairwise([*marks, (len(counts) - 1, counts[-1])]):
-        spans = [
-            (cell, start if cell == first else 0, int(stop if cell == last else counts[cell]))
-            for cell in range(first, last + 1)
-        ]
-        if spans := [(cell, a, b) for cell, a, b in spans if a < b]:
-            yield spans
-
-
-def _ranges(spans: Sequence[tuple[int, int, int]], edges: Array) -> list[_Range]:
+def _ranges(spans: Spread, edges: Array) -> list[_Range]:
     """Where those events of those cells lie in the sorted blocks."""
     found = []
     for cell, start, stop in spans:
@@ -186,15 +161,11 @@ def _ranges(spans: Sequence[tuple[int, int, int]], edges: Array) -> list[_Range]
     return found
 
 
-def _sorted(how: tuple[Matrix, int, Array, Array, Array], rows: Array, start: int) -> Any:
-    (matrix, subsets), tree = how[:2], how[2:]
-    terms, projector = matrix.terms(rows), matrix.projector
-    frame, sigmas = (projector.grid.center, projector.distance), projector.sigmas
-    model = (projector.klein_nishina, VARIANCE * (sigmas**2 - sigmas[0] ** 2))
-    return sort_events(*terms, matrix.floors(terms), start, subsets, *frame, *tree, *model)
+def _sorted(sorter: Any, rows: Array, start: int, subsets: int) -> Any:
+    return sorter.sort(rows, start, subsets)
 
 
-def _beside(share: Share, pieces: Any) -> Share:
+def _beside(share: Any, pieces: Any) -> Any:
     """It depends on the pieces only to be made on their worker."""
     return share
 

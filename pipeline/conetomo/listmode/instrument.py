@@ -18,8 +18,8 @@ from conetomo.io.specs import read_camera, stored_camera
 from conetomo.listmode.survey import Survey
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Camera
-from conetomo.model.events import EventData
+from conetomo.model.camera import Camera, Poses
+from conetomo.model.events import TIME_SHARES, EventData
 from conetomo.model.selection import Selection
 from conetomo.model.units import differ
 from conetomo.store.outputs import is_store
@@ -44,6 +44,7 @@ class Instrument:
     camera: Camera | None
     selection: Selection
     lines: tuple[float, ...] = ()
+    has_levers: bool = False
 
     @classmethod
     def of(cls, data: EventData, options: Mapping[str, Any]) -> Instrument:
@@ -61,14 +62,34 @@ class Instrument:
         return all(name in self.data.variables for name in needed)
 
     @property
-    def is_detailed(self) -> bool:
-        return bool(self.physical) or self.states_errors
+    def is_unordered(self) -> bool:
+        return {"unordered", "lever"} <= self.data.variables.keys()
 
-    def surveyed(self, survey: Survey) -> Instrument:
-        """With the lines, and with what the events show of a selection that is not recorded."""
+    @property
+    def columns(self) -> int:
+        """Those of the events that a volume's model uses."""
+        is_detailed = self.physical or self.states_errors or self.is_unordered
+        return column.DETAILED if is_detailed else column.COLUMNS
+
+    def poses(self) -> Poses:
+        """With the seconds that a selection by time has left."""
+        assert self.camera
+        poses, shares = self.camera.poses(), np.ravel(self.data.attrs.get(TIME_SHARES, 1))
+        return (
+            poses._replace(seconds=poses.seconds * shares)
+            if len(shares) in (1, len(poses.seconds))
+            else poses
+        )
+
+    def surveyed(self, survey: Survey, assumes_errors: bool = False) -> Instrument:
+        """With the lines, and with what the events show of a selection that is not recorded.
+
+        With `assumes_errors`, or without an order, a lever alone gives an event its own response.
+        """
         selection, lines = self.selection, self.selection.lines
         if not self.physical:
-            return replace(self, lines=lines if len(lines) > 1 else ())
+            has_levers = "lever" in self.data.variables and (assumes_errors or self.is_unordered)
+            return replace(self, lines=lines if len(lines) > 1 else (), has_levers=has_levers)
         self._check(self.physical, survey)
         least, most = survey.low[column.ENERGY], survey.high[column.ENERGY]
         if not lines and least == most:
@@ -105,10 +126,11 @@ class Instrument:
         detection: CameraErrors | StatedErrors | None = None
         if self.physical:
             detection = CameraErrors(self.physical, self.lines[-1])
-        elif self.states_errors:
-            detection = StatedErrors(survey.mean)
+        elif self.states_errors or self.has_levers:
+            detection = StatedErrors.of(survey.mean, survey.counts)
         is_summed = not (self.physical or self.selection.lines)
-        return Response(self.lines, is_summed, detection, center)
+        orders = 2 if self.is_unordered and survey.high[column.UNORDERED] > 0 else 1
+        return Response(self.lines, is_summed, detection, center, orders, self.selection.angles)
 
 
 def _commonest(sums: Array) -> float:

@@ -6,7 +6,7 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from dask.delayed import Delayed
@@ -14,8 +14,6 @@ from dask.delayed import Delayed
 from conetomo.graph.tasks import task, tree
 from conetomo.listmode.grouping import Grouping, Part
 from conetomo.listmode.holding import Holding
-from conetomo.listmode.lattice import Voxels
-from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.projectors.share import (
     FLOORS,
     HELD,
@@ -30,9 +28,6 @@ from conetomo.listmode.projectors.share import (
 from conetomo.listmode.system import Image, Lattice, Ratios
 from conetomo.model.arrays import Array
 from conetomo.runtime.compute import compute, persist, timed
-
-# Raise the number with any change to the elements of the matrix.
-MODEL, MIXED_MODEL = "Gaussian cones 1", "Mixtures of Gaussian cones 1"
 
 
 @dataclass(frozen=True)
@@ -51,14 +46,12 @@ class Passes:
     held: float = 0.0
 
     @classmethod
-    def of(cls, grouping: Grouping, sensitivity: Image, background: float, subsets: int) -> Passes:
+    def of(cls, grouping: Grouping, subsets: int, **fields: Any) -> Self:
         """The events are grouped for the number of subsets that will be asked for."""
         grouped = functools.cache(grouping.parts)
         with timed("group"):
             own = [part for parts in grouped(subsets) for part in parts]
-        matrix, count = grouping.matrix, len(grouping.rows)
-        facts = (count, Voxels(matrix.projector.grid), background, grouping.progress)
-        return cls(grouped, own, grouping.holding, sensitivity, *facts, model_of(matrix))
+        return cls(grouped, own, count=len(grouping.rows), progress=grouping.progress, **fields)
 
     def hold(self, image: Image) -> Image:
         return self.holding.hold(image)
@@ -86,7 +79,7 @@ class Passes:
 
     def adjoint(self, weights: Array | float) -> Image:
         given = task("weights", np.asarray, weights) if np.ndim(weights) else float(weights)
-        views = [task("backproject", _do, p.share, "write", p.pieces, given) for p in self.own]
+        views = [task("backproject", do, p.share, "write", p.pieces, given) for p in self.own]
         image = self.holding.joined(self._spread(views))
         return (
             compute(image, progress=self.progress)[0] if self.holding.is_plain else self.hold(image)
@@ -99,13 +92,13 @@ class Passes:
         if self.holding.is_whole:
             (whole,) = self.holding.blocks(image)
             sums = [
-                task("backproject", _do, p.share, "ratios", p.pieces, whole, fit) for p in self.own
+                task("backproject", do, p.share, "ratios", p.pieces, whole, fit) for p in self.own
             ]
             sums = [tree("sum", Sums.plus, sums)]
             blocks = [task("sum", operator.itemgetter(0), sums[0])]
         else:
             pairs = zip(self.own, self._views(image), strict=True)
-            sums = [task("project", _do, p.share, "turn", p.pieces, view, fit) for p, view in pairs]
+            sums = [task("project", do, p.share, "turn", p.pieces, view, fit) for p, view in pairs]
             blocks = self._spread([task("project", operator.itemgetter(0), s) for s in sums])
         tallies = [task("sum", operator.itemgetter(1), found) for found in sums]
         expected = (self.sensitivity * image).sum(dtype=float)
@@ -114,9 +107,11 @@ class Passes:
         else:
             *tallies, ratios = persist(*tallies, self.holding.joined(blocks))
             *tallies, expected = compute(*tallies, expected)
-        figures = np.sum(tallies, axis=0).tolist()
-        expected = float(expected) + background * self.background_sensitivity
-        likelihood = figures[LOGARITHMS] - expected
+        return self._ratios(ratios, np.sum(tallies, axis=0), float(expected), background)
+
+    def _ratios(self, ratios: Image, sums: Array, expected: float, background: float) -> Ratios:
+        figures = sums.tolist()
+        likelihood = figures[LOGARITHMS] - expected - background * self.background_sensitivity
         held = (figures[HELD_LOGARITHMS], int(figures[HELD]))
         return Ratios(ratios, likelihood, int(figures[HITS]), figures[FLOORS], *held)
 
@@ -126,7 +121,7 @@ class Passes:
             tree(
                 "sum",
                 operator.add,
-                [task("project", _do, p.share, "view", _for_view(p), *b) for b in blocks],
+                [task("project", do, p.share, "view", _for_view(p), *b) for b in blocks],
             )
             for p in self.own
         ]
@@ -138,7 +133,7 @@ class Passes:
                 "sum",
                 operator.add,
                 [
-                    task("backproject", _do, p.share, "spread", _for_view(p), v, spans)
+                    task("backproject", do, p.share, "spread", _for_view(p), v, spans)
                     for p, v in pairs
                 ],
             )
@@ -146,11 +141,7 @@ class Passes:
         ]
 
 
-def model_of(matrix: Matrix) -> str:
-    return MIXED_MODEL if matrix.response and matrix.response.ladder else MODEL
-
-
-def _do(share: Share, step: str, *arguments: Any) -> Any:
+def do(share: Share, step: str, *arguments: Any) -> Any:
     return getattr(share, step)(*arguments)
 
 

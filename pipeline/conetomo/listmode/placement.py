@@ -67,8 +67,7 @@ class Meeting:
         way = self.quantile(0.5) - self.middle
         return (
             f"The sources lie towards ({_text(way / np.linalg.norm(way), '.2f')}), too far away "
-            "for this camera to tell their distance. Give `--bounds` a thin grid across that "
-            "direction."
+            "for this camera to tell their distance. `--sky` makes a map of directions."
         )
 
     def outside(self, grid: Grid, dims: list[int]) -> float:

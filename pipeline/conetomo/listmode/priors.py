@@ -1,6 +1,6 @@
 """The penalties on an image's roughness, in units of log-likelihood.
 
-Each is scaled by the image's own brightness and the noise of its counts, so that weights near 5
+Each is scaled by the image's own brightness and the noise of its counts, so that weights near 4
 suit most data.
 """
 
@@ -16,12 +16,15 @@ from conetomo.errors import InputError, suggestion
 from conetomo.listmode.system import Image, Lattice, System, numbers
 
 PRIORS = ("tv", "quadratic")
-# The total variation is that of the image to this power. A body of given activity then costs the
-# same at any size, so the penalty neither spreads it along the depth that the camera hardly sees,
-# nor shrinks it.
-_POWER = 2 / 3
+# The total variation is that of the image's root. Of the image itself, a body would cost less the
+# more it spread along the depth, which a camera hardly sees. A square of the gradient is added, or
+# else a lone bright voxel would cost the least.
+_SQUARE = 0.8
+# A voxel's weight grows with this power of its sensitivity, so that a body costs about the same
+# at any distance.
+_NEARNESS = 0.6
 # As shares of the bright level: the step at which the total variation turns quadratic, the step at
-# which both priors pull alike, and the value below which the power turns linear.
+# which both priors pull alike, and the value below which the root turns linear.
 _ROUNDING, _STEP, _FLOOR = 0.1, 0.2, 1e-5
 
 
@@ -59,25 +62,23 @@ class Prior:
 
     @classmethod
     def of(cls, name: str, weight: float, system: System, scales: list[Any]) -> Prior:
-        """The sensitivity's power leaves a body's cost the same at any distance."""
         level, typical, events = map(np.array, scales)
-        power = 1 - (_POWER if name == "tv" else 1) / 2
-        weights = (system.sensitivity / typical) ** power * (weight * typical * level / events**0.5)
+        weights = (system.sensitivity / typical) ** _NEARNESS * (
+            weight * typical * level / events**0.5
+        )
         return cls(name, system.lattice, level.astype(f32), system.hold(weights.astype(f32)))
 
     def at(self, image: Image) -> Penalty:
         values, slope = image / self.level, 1 / self.level
         if self.name == "tv":
-            raised = (values + f32(_FLOOR)) ** f32(_POWER)
-            values, slope = raised / f32(_POWER), slope * raised / (values + f32(_FLOOR))
+            root = np.sqrt(values + f32(_FLOOR))
+            values, slope = 2 * root, slope / root
         slopes = self.lattice.slopes(values)
         squares = sum((step * step for step in slopes), 0 * values)
         if self.name == "tv":
             lengths = np.sqrt(squares + f32(_ROUNDING**2))
-            costs, pulls = (
-                self.weights * squares / (lengths + f32(_ROUNDING)),
-                self.weights / lengths,
-            )
+            costs = self.weights * squares * (1 / (lengths + f32(_ROUNDING)) + f32(_SQUARE / 2))
+            pulls = self.weights * (1 / lengths + f32(_SQUARE))
         else:
             pulls = self.weights / f32(_STEP)
             costs = pulls * squares / 2

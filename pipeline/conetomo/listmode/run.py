@@ -2,15 +2,13 @@
 
 import hashlib
 import math
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from conetomo.errors import InputError
 from conetomo.graph.blocks import image_chunk
 from conetomo.graph.schedule import Cost, require
 from conetomo.io.dataset import as_dataset
@@ -18,19 +16,20 @@ from conetomo.listmode.assumptions import EventModel, event_model
 from conetomo.listmode.checkpoints import GROUP, saved_settings
 from conetomo.listmode.choice import Choice, asked_for
 from conetomo.listmode.figures import assess
-from conetomo.listmode.grouping import fits_in_memory
+from conetomo.listmode.grouping import fits_in_memory, work_folder
 from conetomo.listmode.holding import VOXEL_BYTES, Holding
 from conetomo.listmode.instrument import Instrument
-from conetomo.listmode.passes import model_of
 from conetomo.listmode.placement import grid_for
+from conetomo.listmode.sky.job import SkyJob
 from conetomo.listmode.solving import Solver
 from conetomo.listmode.survey import EVENT_BYTES, Survey, event_rows
+from conetomo.model import column
 from conetomo.model.events import EventData
 from conetomo.model.images import Frame, image_array
 from conetomo.model.request import Request
 from conetomo.runtime.compute import compute, timed
-from conetomo.runtime.resources import active_client, parallel_tasks
-from conetomo.store.paths import Place, place
+from conetomo.runtime.resources import parallel_tasks
+from conetomo.store.paths import place
 from conetomo.store.plan import Step
 from conetomo.store.run import Output, running
 
@@ -45,7 +44,9 @@ def reconstruct(
     asked: Request[EventData], output: Output | None, progress: bool
 ) -> xr.DataArray | dict[str, Any]:
     """The image, or the plan of a dry run."""
-    job = _Job(asked, output, progress)
+    if "nside" in asked.options and "sky" not in asked.options:
+        raise InputError("`--nside` is for images of the sky. Add `--sky`, or leave it out.")
+    job = (SkyJob if "sky" in asked.options else _Job)(asked, output, progress)
     if output is None:
         require(job.step().cost)
         return job.solve()
@@ -75,7 +76,7 @@ class _Job:
             if "bounds" in earlier and bounds is None:
                 bounds = list(zip(earlier["bounds"][:3], earlier["bounds"][3:], strict=True))
         instrument = Instrument.of(asked.data, asked.options)
-        self.rows = event_rows(asked.data, instrument.is_detailed)
+        self.rows = event_rows(asked.data, instrument.columns)
         with timed("survey"):
             self.survey = Survey.of(self.rows, progress)
         self.instrument = instrument.surveyed(self.survey)
@@ -91,7 +92,9 @@ class _Job:
             name, writes = "iterate", 2 * 4 * voxels * solver.count
         holding, events = Holding.of(self.grid, self.lead), self.asked.data.count
         reads = 2 * sum(variable.nbytes for variable in self.asked.data.variables.values())
-        is_plain = not (self.instrument.is_detailed or self.lines or method.fits_background)
+        is_plain = not (
+            self.instrument.columns > column.COLUMNS or self.lines or method.fits_background
+        )
         grouped = events * (_PLAIN_BYTES if is_plain else _TERM_BYTES * max(self.lead, default=1))
         if not fits_in_memory(grouped):
             reads, writes = reads + solver.passes * grouped, writes + grouped
@@ -138,26 +141,9 @@ class _Job:
                 slab = field.on((slice(z, z + step), slice(None), slice(None)))
                 digest.update(slab.astype(np.float32).tobytes())
         return {
-            "model": model_of(model.matrix),
+            "model": model.matrix.model,
             "size": list(grid.size),
             "bounds": [*grid.lower, *grid.upper],
             "sensitivity": digest.hexdigest(),
             "attenuation": model.settings.get("attenuation"),
         }
-
-
-@contextmanager
-def work_folder(output: Output | None) -> Iterator[Place | None]:
-    """For the grouped events. Without an output, a cluster is known to share none."""
-    if output:
-        folder = place(output.path).beside("work")
-        folder.remove()  # of a run that was killed
-        try:
-            yield folder
-        finally:
-            folder.remove()
-    elif active_client() is None:
-        with tempfile.TemporaryDirectory(prefix="conetomo-") as name:
-            yield place(name)
-    else:
-        yield None

@@ -10,14 +10,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from conetomo.errors import InputError
+from conetomo.errors import InputError, warn
 from conetomo.graph.blocks import grain_of, lazy, room
 from conetomo.graph.sources import source_of
 from conetomo.graph.tasks import task
 from conetomo.listmode.kernels.rows import check_rows, survey_rows
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.events import EVENT_CHUNK, STORED, VARIABLES, EventData
+from conetomo.model.events import EVENT_CHUNK, STORED, EventData
 from conetomo.runtime.compute import compute
 from conetomo.runtime.resources import parallel_tasks
 
@@ -32,11 +32,11 @@ _FAULTS = (
 )
 
 
-def event_rows(data: EventData, detailed: bool = False) -> da.Array:
+def event_rows(data: EventData, width: int = column.COLUMNS) -> da.Array:
     """Checked rows, in blocks that share the work out. A row that is not all measured is NaN."""
     share = max(math.ceil(data.count / (2 * parallel_tasks())), 4096)
-    size = min(share, room((4 if detailed else 2) * EVENT_BYTES, 8 * EVENT_CHUNK))
-    names = [name for name in data.variables if detailed or name in VARIABLES]
+    size = min(share, room((2 if width == column.COLUMNS else 6) * EVENT_BYTES, 8 * EVENT_CHUNK))
+    names = [name for name in data.variables if np.r_[STORED[name].columns].max() < width]
     arrays = [lazy(data.variables[name]) for name in names]
     if (grain := grain_of(arrays[0])[0]) <= size:
         size -= size % grain
@@ -48,7 +48,6 @@ def event_rows(data: EventData, detailed: bool = False) -> da.Array:
             source.array(chunks) if source and is_direct else array.rechunk(chunks, method="tasks")
         )
         pairs.append("ec"[: array.ndim])
-    width = column.DETAILED if detailed else column.COLUMNS
     return da.blockwise(
         _rows,
         "er",
@@ -75,7 +74,7 @@ def _rows(*arrays: Array, names: list[str], width: int, radians: float) -> Array
 
 @dataclass(frozen=True)
 class Survey:
-    """The least, greatest and mean of each column over the measured events.
+    """The least, greatest, mean and count of each column over the measured events.
 
     `hashes` has two sums for each column: of its values' hashes, and of each times its event's
     number. Sums do not depend on the blocks. `sample` holds some 30,000 of the events, picked by
@@ -88,6 +87,7 @@ class Survey:
     mean: Array
     hashes: Array
     sample: Array
+    counts: Array
 
     @classmethod
     def of(cls, rows: da.Array, progress: bool = False) -> Survey:
@@ -107,8 +107,18 @@ class Survey:
             (sample,) = compute(rows[~da.isnan(rows[:, 0])])
         mean = sums.sum(axis=0) / np.maximum(counts, 1)
         return cls(
-            int(counts[0]), low.min(axis=0), high.max(axis=0), mean, hashes.sum(axis=0), sample
+            int(counts[0]),
+            low.min(axis=0),
+            high.max(axis=0),
+            mean,
+            hashes.sum(axis=0),
+            sample,
+            counts,
         )
+
+    def warn_of_gaps(self, count: int) -> None:
+        if self.measured < count:
+            warn(f"{count - self.measured} of {count} events hold NaN, and were left out.")
 
     def some(self, count: int) -> Array:
         """Fewer of the sample, at random, since even steps could fall in with a file's order."""

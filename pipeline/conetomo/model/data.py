@@ -15,6 +15,7 @@ from conetomo.model.arrays import Array
 from conetomo.model.events import EventData
 from conetomo.model.grid import Grid, dimension_names
 from conetomo.model.profiles import ProfileData
+from conetomo.model.sky import SkyImage, is_sky
 
 _MOST_K = 12
 
@@ -102,14 +103,16 @@ class Image:
     line: float | None = None
 
 
-def view(dataset: xr.Dataset) -> ConeData | BeamData | RadonData | ProfileData | EventData | Image:
+def view(
+    dataset: xr.Dataset,
+) -> ConeData | BeamData | RadonData | ProfileData | EventData | Image | SkyImage:
     """Check a dataset against its layout, reading only the coordinates.
 
     Of an image with several lines, this is the first.
     """
     kind = layout.kind_of(dataset)
     if kind == "image":
-        return images_of(dataset)[0]
+        return SkyImage.of(dataset) if is_sky(dataset) else images_of(dataset)[0]
     if kind == "events":
         return EventData.of(dataset)
     if kind == "profile":
@@ -172,6 +175,8 @@ def images_of(dataset: xr.Dataset) -> list[Image]:
     if (kind := layout.kind_of(dataset)) != "image":
         view(dataset)
         raise InputError(f"This is {kind} data, not an image. Reconstruct it first.")
+    if is_sky(dataset):
+        raise InputError("This is an image of the sky, and that needs a volume.")
     if "line" not in dataset["image"].dims:
         return [_image(dataset)]
     lines = layout.coordinate(dataset, "line", ("line",)).tolist()
@@ -182,13 +187,16 @@ def at_line(dataset: xr.Dataset, line: float | None) -> xr.Dataset:
     """The image of that line in keV alone; or for None, all that there is."""
     if line is None:
         return dataset
-    images = images_of(dataset)
-    lines = [image.line for image in images if image.line] or images[0].attrs.get("lines", [])
+    if "image" not in dataset.data_vars:
+        images_of(dataset)
+    has_lines = "line" in dataset["image"].dims
+    lines = (dataset.attrs | dataset["image"].attrs).get("lines", [])
+    lines = layout.coordinate(dataset, "line", ("line",)).tolist() if has_lines else lines
     near = [i for i, own in enumerate(lines) if abs(line - own) < 1e-3 * own]
     if not near:
         held = f"the lines {_listed(lines)} keV" if lines else "no lines"
         raise InputError(f"`--line` is {line:g}, but the image has {held}.")
-    if images[0].line is None:
+    if not has_lines:
         return dataset
     chosen = dataset.isel(line=near[0], drop=True).copy()
     for attrs in (chosen.attrs, chosen["image"].attrs):
@@ -207,3 +215,9 @@ def as_image(dataset: xr.Dataset) -> Image:
 
 def _listed(lines: Sequence[float]) -> str:
     return ", ".join(f"{line:g}" for line in lines)
+
+
+def as_events(dataset: xr.Dataset) -> EventData:
+    if not isinstance(found := view(dataset), EventData):
+        raise InputError(f"This is {layout.kind_of(dataset)} data, but that needs events.")
+    return found

@@ -46,6 +46,10 @@ DETAILS = {
     "first_deposit_error": Stored(column.FIRST_ERROR, "keV"),
     "second_deposit_error": Stored(column.SECOND_ERROR, "keV"),
     "lever_error": Stored(column.LEVER_ERROR, ""),
+    "unordered": Stored(column.UNORDERED, None, "u1"),
+    "time": Stored(column.TIME, "s", "f8"),
+    "pointing_x": Stored(column.POINTING_X, None),
+    "pointing_z": Stored(column.POINTING_Z, None),
 }
 STORED = {name: Stored(*row) for name, row in VARIABLES.items()} | DETAILS
 
@@ -91,6 +95,8 @@ class EventData:
 
 
 CAMERA_KEY = "conetomo_camera"
+# For each view, the share of its seconds that a selection by time has left.
+TIME_SHARES = "time_shares"
 
 
 def camera_attribute(camera: Camera | None) -> dict[str, str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,13 @@ _ATTRIBUTES = {
     "percent": "energy_window_percent",
     "angles": "angle_range",
     "lever": "lever_range",
+    "time": "time_range",
 }
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Energies are in keV, angles in degrees and the lever in mm.
+    """Energies are in keV, angles in degrees, the lever in mm and times in seconds.
 
     The summed deposits must lie in `window`, and within `percent` of a line.
     """
@@ -33,6 +34,7 @@ class Selection:
     percent: float | None = None
     angles: Range | None = None
     lever: Range | None = None
+    time: Range | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Selection:
@@ -46,6 +48,7 @@ class Selection:
             percent,
             _range(options.get("angles"), "`--angles`", 180),
             _range(options.get("lever"), "`--lever`", math.inf),
+            _range(options.get("time"), "`--time`", math.inf, -math.inf),
         )
 
     @classmethod
@@ -62,6 +65,20 @@ class Selection:
             raise InputError(
                 f"The store's selections ({names}) are not all numbers, or pairs of them."
             ) from None
+
+    def within(self, earlier: Selection) -> Selection:
+        """For events that have passed another selection. Its lines stay, unless this has some."""
+        lines, percent = self.lines or earlier.lines, self.percent
+        if earlier.percent and lines != earlier.lines:
+            ends = np.array(earlier.windows())
+            earlier = replace(earlier, window=(float(ends.min()), float(ends.max())))
+        elif earlier.percent:
+            percent = min(percent or 100, earlier.percent)
+        ranges = {}
+        for name in ("window", "angles", "lever", "time"):
+            both = [own for one in (self, earlier) if (own := getattr(one, name))]
+            ranges[name] = (max(r[0] for r in both), min(r[1] for r in both)) if both else None
+        return Selection(lines, percent=percent, **ranges)
 
     def attrs(self) -> dict[str, Any]:
         found = {key: getattr(self, name) for name, key in _ATTRIBUTES.items()}
@@ -109,11 +126,17 @@ def _percent(text: str, lines: Sequence[float]) -> float:
     return percent
 
 
-def _range(limits: Sequence[float] | None, option: str, most: float) -> Range | None:
+def _range(
+    limits: Sequence[float] | None, option: str, most: float, least: float = 0
+) -> Range | None:
     if limits is None:
         return None
-    if len(limits) != 2 or not 0 <= limits[0] < limits[1] <= most or not np.isfinite(limits[1]):
+    if (
+        len(limits) != 2
+        or not least <= limits[0] < limits[1] <= most
+        or not np.isfinite(limits).all()
+    ):
         raise InputError(
-            f"{option} needs LO below HI, both from 0 to {most:g}; got {tuple(limits)}."
+            f"{option} needs LO below HI, both from {least:g} to {most:g}; got {tuple(limits)}."
         )
     return float(limits[0]), float(limits[1])

@@ -122,6 +122,7 @@ class Events(Table):
     window: Annotated[tuple[float, float] | str | None, WrapValidator(_window)] = None
     angles: tuple[Degrees, Degrees] | None = None
     lever: tuple[float, float] | None = None
+    unordered: bool | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -132,7 +133,7 @@ class Events(Table):
             selection = self.selection()
         except InputError as error:
             raise ValueError(str(error).replace("`", "'")) from None
-        if self.count and selection != Selection(selection.lines[:1]):
+        if self.count and (self.unordered or selection != Selection(selection.lines[:1])):
             raise ValueError("several lines, and selections, need 'photons' in place of 'count'")
         return self
 

@@ -17,9 +17,10 @@ from conetomo.camera.cones import cones_of
 from conetomo.camera.matter import check_line, coefficients, matter_of
 from conetomo.errors import InputError
 from conetomo.graph.schedule import Cost, end, keep
+from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera, corners
-from conetomo.model.events import EVENT_CHUNK, STORED, camera_attribute, events_dataset
+from conetomo.model.events import EVENT_CHUNK, STORED, VARIABLES, camera_attribute, events_dataset
 from conetomo.model.materials import dense
 from conetomo.model.phantom import Body, Gaussian
 from conetomo.model.selection import Selection
@@ -30,8 +31,7 @@ from conetomo.store.run import Run
 
 # Photons in a task, and the most that are followed in all.
 _BATCH, _MOST = 2**21, 2**38
-_NAMES = [*list(STORED)[:5], "first_deposit", "lever", "view"]
-_WIDTH = STORED["view"].columns + 1  # type: ignore[operator]
+_NAMES = [*VARIABLES, "first_deposit", "lever"]
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class _Experiment:
 
     camera: Camera
     selection: Selection
+    is_unordered: bool
     seed: int
     beams: Sequence[tuple[int, Beam]]
     ends: Array
@@ -62,7 +63,9 @@ class _Experiment:
             )
         random = np.random.default_rng(spec.events.seed)
         ends, seed = np.cumsum(random.poisson(means)), int(random.integers(2**63))
-        return cls(spec.camera, spec.events.selection(), seed, beams, ends)
+        return cls(
+            spec.camera, spec.events.selection(), bool(spec.events.unordered), seed, beams, ends
+        )
 
     def events(self, numbers: Array) -> tuple[Array, Array]:
         """Rows of the events that these rising numbers give, and their places among them."""
@@ -73,8 +76,9 @@ class _Experiment:
             hits, places = emit(beam, matter_of(self.camera), self.seed, own)
             found.append(np.column_stack([hits, np.full(len(hits), view), places + edges[i]]))
         hits = np.concatenate([np.empty((0, 10)), *found])
-        cones = cones_of(hits[:, :8], {"view": hits[:, 8]}, self.selection, self.camera)
-        rows = np.empty((len(cones.kept), _WIDTH), np.float32)
+        unordered = {"unordered": np.ones(len(hits))} if self.is_unordered else {}
+        cones = cones_of(hits[:, :8], {"view": hits[:, 8]} | unordered, self.selection, self.camera)
+        rows = np.zeros((len(cones.kept), column.DETAILED), np.float32)
         for name, values in cones.variables.items():
             rows[:, STORED[name].columns] = values
         return rows, hits[cones.kept, 9].astype(int)
@@ -105,14 +109,15 @@ def transported(spec: Spec, attrs: dict[str, Any], run: Run | None) -> xr.Datase
         _replayed,
         "er",
         *(batches, "e", marks, "eb"),
-        new_axes={"r": _WIDTH},
+        new_axes={"r": column.DETAILED},
         adjust_chunks={"e": tuple(sizes.tolist())},
         concatenate=True,
         meta=np.empty((0, 0), np.float32),
         **how | {"token": "simulate"},
     ).rechunk((EVENT_CHUNK, -1), method="tasks")
     end(Cost("simulate", 16 * _BATCH + 512 * int(sizes.max())))
-    names = _NAMES if experiment.camera.view else _NAMES[:-1]
+    optional = {"view": experiment.camera.view, "unordered": experiment.is_unordered}
+    names = [*_NAMES, *filter(optional.get, optional)]
     arrays = {name: rows[:, STORED[name].columns].astype(STORED[name].dtype) for name in names}
     attrs = attrs | experiment.selection.attrs() | camera_attribute(experiment.camera)
     return events_dataset(arrays, "mm", attrs)
@@ -132,8 +137,8 @@ def _replayed(batch: Array, marks: Array, experiment: _Experiment) -> Array:
     """Another processor may round a rare photon's fate the other way. Its row is then NaN."""
     numbers = int(batch[0]) * _BATCH + np.flatnonzero(np.unpackbits(marks))
     found, places = experiment.events(numbers)
-    rows = np.full((len(numbers), _WIDTH), np.nan, np.float32)
-    rows[:, -1], rows[places] = 0, found
+    rows = np.full((len(numbers), column.DETAILED), np.nan, np.float32)
+    rows[:, [column.VIEW, column.UNORDERED]], rows[places] = 0, found
     return rows
 
 

@@ -18,7 +18,7 @@ from conetomo.model.grid import Grid
 from conetomo.runtime.compute import compute
 from conetomo.store.outputs import check_file, replacing
 from conetomo.store.paths import PathLike
-from conetomo.viz.sections import PLANES, SCALES, draw_sections, size_of
+from conetomo.viz.sections import PLANES, check_scale, draw_sections, size_of
 
 # Gives the values on any part of a grid.
 Field = Callable[[Grid], Array]
@@ -91,8 +91,7 @@ def _draw_image(
     part: SubFigure | None,
 ) -> Figure:
     scale = scale or ("sqrt" if found.attrs.get("input_kind") == "events" else "linear")
-    if scale not in SCALES:
-        raise InputError(f"`--scale` is one of {', '.join(SCALES)}; got '{scale}'.")
+    check_scale(scale)
     grid, values = found.grid, lazy(found.values)
     _check_dimension(grid)
     index = _strongest(values) if at is None else _nearest(at, grid)

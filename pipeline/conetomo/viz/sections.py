@@ -6,13 +6,28 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure, SubFigure
 
-from conetomo.errors import plain
+from conetomo.errors import InputError, plain
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 
 # Each section, by the dimension across the page and the one up it.
 PLANES = {2: ("xy",), 3: ("xy", "xz", "yz")}
 SCALES = ("linear", "sqrt", "log")
+
+
+def check_scale(scale: str) -> str:
+    if scale not in SCALES:
+        raise InputError(f"`--scale` is one of {', '.join(SCALES)}; got '{scale}'.")
+    return scale
+
+
+def norm_of(finite: Array, scale: str) -> Normalize:
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    if scale == "linear" or not high > 0:
+        return Normalize(low, high)
+    if scale == "sqrt":
+        return PowerNorm(0.5, 0, high, clip=True)
+    return LogNorm(1e-4 * high, high, clip=True)
 
 
 def size_of(is_flat: bool, count: int = 1) -> tuple[float, float]:
@@ -51,14 +66,7 @@ def draw_sections(
         *((1, 3) if flat else (2, 3)), height_ratios=None if flat else (3, 2)
     ).ravel()
     finite = np.concatenate([values[np.isfinite(values)] for values in sections.values()])
-    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
-    norm = Normalize(low, high)
-    if scale != "linear" and high > 0:
-        norm = (
-            PowerNorm(0.5, 0, high, clip=True)
-            if scale == "sqrt"
-            else LogNorm(1e-4 * high, high, clip=True)
-        )
+    norm = norm_of(finite, scale)
     lines = {}
     for panel, (plane, values) in zip(panels, sections.items(), strict=False):
         edges = [e[names.index(name)] for name in plane for e in (grid.lower, grid.upper)]

@@ -83,7 +83,8 @@ def test_each_event_gets_the_nearest_line_that_explains_it(tmp_path):
 
 def test_megalib_keeps_its_errors_beside_a_file_that_has_none(tmp_path):
     (tmp_path / "a.tra").write_text(
-        "SE\nET CO\nCE 300 2 64 1\nCD 0 0 1  0.03 0.03 0.5  0 0 -3  0.04 0.04 0.5  0 0 0 0 0 0\nEN\n"
+        "SE\nET CO\nCE 300 2 64 1\n"
+        "CD 0 0 1  0.03 0.03 0.5  0 0 -3  0.04 0.04 0.5  0 0 0 0 0 0\nEN\n"
     )
     files = [table(tmp_path / "b.csv", [GOOD]), tmp_path / "a.tra"]
     events = conetomo.import_events(files, tmp_path / "e")

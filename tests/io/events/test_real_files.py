@@ -108,9 +108,15 @@ def test_a_footer_is_free_text():
 
 
 def test_raw_and_binary_files_say_what_they_are():
-    assert "revan makes a .tra" in refusal("hits.evta")
+    events = conetomo.import_events("hits.evta", "raw.zarr")
+    assert (events["time"].values.tolist(), events["unordered"].values.tolist()) == (
+        [0.5, 0.9],
+        [1, 1],
+    )
+    np.testing.assert_allclose(events["lever"], [74**0.5, 133**0.5], 1e-6)
+    np.testing.assert_allclose(events["energy"], 662)
     Path("a.sim").write_text("SE\nID 1 1\nIA INIT 1;0\nHTsim 1;0;0;0;5\n")
-    assert "revan makes a .tra" in refusal("a.sim")
+    assert "1 not a Compton event" in refusal("a.sim")
     Path("b.tra").write_bytes(b"Type tra\nSTARTBINARYSTREAM\n\x01\x02")
     assert "binary" in refusal("b.tra")
 

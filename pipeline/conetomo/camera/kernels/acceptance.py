@@ -174,7 +174,13 @@ def areas(
         depths[:], reach = 0, max(towards(vertex, (middle[0], middle[1], middle[2]))[1], middle[3])
         for box in range(len(matter.boxes)):
             _add_depths(
-                matter.boxes, box, vertex, coefficient(matter, box, level, TOTAL), reach, inverses, depths
+                matter.boxes,
+                box,
+                vertex,
+                coefficient(matter, box, level, TOTAL),
+                reach,
+                inverses,
+                depths,
             )
         scale = weights[v] * 2 * math.pi * (1 - least) / rays
         for d in range(count):

@@ -30,6 +30,8 @@ from conetomo.model.arrays import Array
 
 # The bins of the share of its energy that a photon leaves, unless it leaves it all.
 SHARES = 32
+# A measured hit may lie outside its box by this many standard deviations, and so many mm more.
+STRAYING, SLACK = 5.0, 2.0
 
 
 @kernel
@@ -68,7 +70,7 @@ def likely_levers(boxes: Array, vertices: Array, axes: Array, least: float) -> A
 def path_chances(
     matter: Matter, ends: Array, boxes: Array, rays: Array, energy: float, lefts: Array
 ) -> Array:
-    """That a photon from the ray's end reaches the first end, scatters, and next hits the second."""
+    """That a photon along a ray reaches the first end, scatters, and next hits the second."""
     out, level = np.empty(len(lefts)), level_of(energy)
     for i in range(len(lefts)):
         first = clamped(matter.boxes, boxes[0, i], row_of(ends[0], i))
@@ -81,6 +83,26 @@ def path_chances(
         out[i] = (
             rates * coefficient(matter, boxes[1, i], after, TOTAL) * math.exp(-min(depth, 60.0))
         )
+    return out
+
+
+@kernel
+def round_cones(matter: Matter, cones: Array, turns: Array) -> Array:
+    """For rows of a vertex, an axis, an angle, an energy and a unit vector across the axis."""
+    out, cosines, sines = np.empty((len(cones), len(turns))), np.cos(turns), np.sin(turns)
+    for i in range(len(cones)):
+        vertex, axis, a = row_of(cones, i), row_of(cones[:, 3:], i), row_of(cones[:, 8:], i)
+        vertex = clamped(matter.boxes, nearest_box(matter.boxes, vertex, SCATTERS)[0], vertex)
+        b = (
+            axis[1] * a[2] - axis[2] * a[1],
+            axis[2] * a[0] - axis[0] * a[2],
+            axis[0] * a[1] - axis[1] * a[0],
+        )
+        middle, sine = moved((0.0, 0.0, 0.0), axis, math.cos(cones[i, 6])), math.sin(cones[i, 6])
+        level = level_of(cones[i, 7])
+        for t in range(len(turns)):
+            way = moved(moved(middle, a, sine * cosines[t]), b, sine * sines[t])
+            out[i, t] = math.exp(-min(depth_of(matter, vertex, way, np.inf, level), 30.0))
     return out
 
 

@@ -10,6 +10,7 @@ from conetomo.camera import cones
 from conetomo.errors import InputError
 from conetomo.io.events import energies
 from conetomo.io.events.convert import Reading, Tally
+from conetomo.io.events.hits import NO_POINTING, TIME_RANGE
 from conetomo.io.text.lines import CUT_OFF, MALFORMED
 from conetomo.model.arrays import Array
 
@@ -53,6 +54,8 @@ def _advice(reason: str, sample: Array, how: Reading) -> str:
         return "`--angles` is in degrees; widen it, and check `--energy` and the energies' units."
     if reason == cones.LEVER_RANGE:
         return "`--lever` and the camera's 'min_distance' are in mm; check `--length-unit` too."
+    if reason in (TIME_RANGE, NO_POINTING):
+        return "Times are in seconds, on the file's own clock; 'conetomo info' shows a store's."
     if reason == cones.FAINT:
         return "The camera's thresholds are in keV; check them, and `--energy-unit`."
     measured = sample[np.isfinite(sample[:, :4]).all(axis=1)]

@@ -13,7 +13,7 @@ from conetomo.errors import InputError, suggestion
 from conetomo.io.arrays.containers import Entry, array_format, open_container
 from conetomo.io.events.binary import reading
 from conetomo.io.events.columns import Naming
-from conetomo.io.events.hits import Batch
+from conetomo.io.events.hits import Batch, Singles
 from conetomo.io.text.lines import TextFile
 from conetomo.io.text.tables import BATCH
 from conetomo.model.arrays import Array
@@ -45,7 +45,7 @@ def holds_events(path: Path, naming: Naming) -> bool:
     return any(naming.merit(table.names) >= 4 for table in _tables(entries))
 
 
-def read(file: TextFile, naming: Naming) -> Iterator[Batch]:
+def read(file: TextFile, naming: Naming) -> Iterator[Batch | Singles]:
     with tempfile.TemporaryDirectory(dir=file.scratch) as work:
         entries = open_container(file.path, lambda: Path(work)).entries
         table = _chosen(list(_tables(entries)), naming, file.path)

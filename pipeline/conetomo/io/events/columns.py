@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conetomo.errors import InputError, suggestion
-from conetomo.io.events.hits import HIT_COLUMNS, Batch
+from conetomo.io.events.hits import HIT_COLUMNS, SINGLE_COLUMNS, Batch, Singles
 from conetomo.io.text.tables import name_and_unit
 from conetomo.model.arrays import Array
 from conetomo.model.units import KEV, MILLIMETRES, energy_symbol, length_symbol, plain_name
@@ -22,11 +22,21 @@ _CONVENTIONS: dict[tuple[str, ...], str | None] = {
     ): "MeV",  # GATE 9
 }
 _SKIPPED = ("_", "")
-_EXTRAS = ("view",)
+_EXTRAS = ("view", "time")
+# The same for tables with a row for each hit.
+_SINGLES: dict[tuple[str, ...], str | None] = {
+    SINGLE_COLUMNS: None,
+    ("event", "x", "y", "z", "e"): None,
+    ("EventID", "PostPosition_X", "PostPosition_Y", "PostPosition_Z", "TotalEnergyDeposit"): "MeV",
+    ("eventID", "globalPosX", "globalPosY", "globalPosZ", "energy"): "MeV",
+}
+_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 class Located(NamedTuple):
     """The places of the hits' columns, of which e2 may be absent, and then those of the extras.
+
+    A table with a row for each hit has the five of `SINGLE_COLUMNS` in their place.
 
     `scales` has the factors to mm and keV, and `extras` the factor to each one's stored unit.
     """
@@ -35,11 +45,18 @@ class Located(NamedTuple):
     scales: Array
     extras: Mapping[str, float]
 
-    def batch(self, columns: Sequence[Any] | Array) -> Batch:
+    @property
+    def is_single(self) -> bool:
+        return len(self.places) - len(self.extras) == len(SINGLE_COLUMNS)
+
+    def batch(self, columns: Sequence[Any] | Array) -> Batch | Singles:
         """From the columns at those places."""
         own = len(self.places) - len(self.extras)
         pairs = zip(self.extras.items(), columns[own:], strict=True)
         extras = {name: np.multiply(values, scale, dtype=float) for (name, scale), values in pairs}
+        if self.is_single:
+            hits = np.column_stack(list(columns[1:own])) * self.scales[:4]
+            return Singles(np.asarray(columns[0], float), hits, extras)
         return Batch(scaled(columns[:own], self.scales), extras)
 
 
@@ -60,6 +77,7 @@ class Naming:
     width: int | None = None
     variable: str | None = None
     has_camera: bool = False
+    finds_time: bool = True  # whether a column of that name is taken unasked
     taken: list[float] = field(default_factory=lambda: [1.0])  # the last factor given for e1
 
     @classmethod
@@ -85,11 +103,11 @@ class Naming:
             needs_e2,
             width=width or None,
             variable=options.get("variable"),
-            has_camera="camera" in options,
+            has_camera=options.get("camera") is not None,
         )
 
     def __post_init__(self) -> None:
-        known = (*HIT_COLUMNS, *_EXTRAS)
+        known = (*HIT_COLUMNS, *SINGLE_COLUMNS, *_EXTRAS)
         for name in set(self.columns) - set(known):
             raise InputError(
                 f"`--columns` maps {', '.join(known)}, not '{name}'.{suggestion(name, known)}"
@@ -102,7 +120,8 @@ class Naming:
     def is_by_position(self) -> bool:
         """Whether the columns can be found without a header."""
         return bool(self.width) or (
-            len(self.columns) >= 7 and all(str(v).isdecimal() for v in self.columns.values())
+            len(self.columns) >= (5 if "event" in self.columns else 7)
+            and all(str(v).isdecimal() for v in self.columns.values())
         )
 
     def scales(self, stated: Sequence[str | None] = (None,) * 8) -> Array:
@@ -124,8 +143,31 @@ class Naming:
         return np.array(factors)
 
     def merit(self, names: Sequence[str]) -> int:
-        """How many of the hits' columns these names hold."""
-        return sum(map(bool, self._matches(names, _convention(names))))
+        """How many of the hits' columns these names hold. Those of single hits count as all."""
+        found = sum(map(bool, self._matches(names, _convention(names))))
+        return 7 if found < 7 and all(self._singles(names)[1]) else found
+
+    def _singles(self, names: Sequence[str]) -> tuple[tuple[str, ...], list[list[int]]]:
+        """The names of single hits that the table has most of, and their places."""
+        found = {
+            usual: _places(
+                names, [self.columns.get(*p) for p in zip(SINGLE_COLUMNS, usual, strict=True)]
+            )
+            for usual in _SINGLES
+        }
+        return max(found.items(), key=lambda item: sum(map(bool, item[1])))
+
+    def _locate_singles(self, names: Sequence[str], path: object) -> tuple[list[int], Array]:
+        (usual, matches), places = self._singles(names), list[int]()
+        for name, default, found in zip(SINGLE_COLUMNS, usual, matches, strict=True):
+            wanted = self.columns.get(name, default)
+            if not found and str(wanted).isdecimal():
+                found = [_position(int(wanted), len(names), path)]
+            if len(found) != 1 or found[0] in places:
+                raise self._absent(name, str(wanted), names, usual, path)
+            places += found
+        *lengths, energy = (name_and_unit(names[place])[1] for place in places[1:])
+        return places, self.scales([*lengths, energy or _SINGLES[usual]] * 2)
 
     def _matches(self, names: Sequence[str], usual: Sequence[str]) -> list[list[int]]:
         pairs = zip(HIT_COLUMNS, usual, strict=True)
@@ -144,6 +186,16 @@ class Naming:
                 "conetomo knows. Name them in order, with _ for one to skip, as in "
                 f"`--columns {','.join(HIT_COLUMNS)}`."
             )
+        is_paired = sum(map(bool, self._matches(names, _convention(names)))) >= 7
+        if self.columns.keys() & SINGLE_COLUMNS or (not is_paired and all(self._singles(names)[1])):
+            places, scales = self._locate_singles(names, path)
+        else:
+            places, scales = self._locate_pairs(names, path)
+        extras = self._extras(names, places, path)
+        factors = {name: _factor(name, names[place], path) for name, place in extras.items()}
+        return Located([*places, *extras.values()], scales, factors)
+
+    def _locate_pairs(self, names: Sequence[str], path: object) -> tuple[list[int], Array]:
         usual, places = _convention(names), list[int]()
         for hit, default, found in zip(
             HIT_COLUMNS, usual, self._matches(names, usual), strict=True
@@ -169,15 +221,17 @@ class Naming:
         for d in (d for d in (3, 7) if d < len(places)):
             if places[d] in _places(names, [usual[d]])[0]:
                 units[d] = units[d] or _CONVENTIONS[usual]
-        extras = self._extras(names, places, path)
-        return Located([*places, *extras.values()], self.scales(units), dict.fromkeys(extras, 1.0))
+        return places, self.scales(units)
 
     def _extras(self, names: Sequence[str], taken: Sequence[int], path: object) -> dict[str, int]:
         """The places of those that the table has."""
         places = dict[str, int]()
-        for name in _EXTRAS if self.has_camera else ():
+        for name, is_sought in zip(_EXTRAS, (self.has_camera, self.finds_time), strict=True):
+            if not (is_sought or name in self.columns):
+                continue
             wanted = self.columns.get(name, "" if self.width else name)
-            found = _places(names, [wanted])[0] if wanted else []
+            spellings = [wanted, *(f"time_{unit}" for unit in _SECONDS if wanted == "time")]
+            found = [place for own in _places(names, spellings if wanted else []) for place in own]
             if not found and str(wanted).isdecimal():
                 found = [_position(int(wanted), len(names), path)]
             if not found and name in self.columns:
@@ -201,6 +255,18 @@ class Naming:
             f"'{path}' has no column '{wanted}'; it has {', '.join(names):.300}.{close} "
             f"Name it with `--columns {hit}=NAME`."
         )
+
+
+def _factor(extra: str, name: str, path: object) -> float:
+    """To the unit that it is stored in."""
+    unit = name_and_unit(name)[1] or plain_name(name).partition("time_")[2]
+    if extra != "time" or not unit:
+        return 1.0
+    if unit not in _SECONDS:
+        raise InputError(
+            f"In '{path}', the unit '{unit}' of the time is not one of {', '.join(_SECONDS)}."
+        )
+    return _SECONDS[unit]
 
 
 def _places(names: Sequence[str], wanted: Sequence[str | int]) -> list[list[int]]:

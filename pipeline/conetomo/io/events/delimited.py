@@ -2,11 +2,12 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from conetomo.errors import InputError
 from conetomo.io.events.columns import Naming
-from conetomo.io.events.hits import Batch
+from conetomo.io.events.hits import Batch, Singles
 from conetomo.io.text import tables
 from conetomo.io.text.lines import TextFile
 from conetomo.io.text.ranges import LEAST, Range, columns_of, ranges
@@ -34,15 +35,19 @@ def pieces(file: TextFile, naming: Naming) -> list[tuple[Range, list[str]]]:
     if file.path.stat().st_size < LEAST:
         return []
     table = _table(file, naming)
-    places = naming.locate(table.names, file.path).places
+    located = replace(naming, finds_time=False).locate(table.names, file.path)
+    if located.is_single:  # an event's hits must meet in one task
+        return []
+    places = located.places
     return [(found, table.names) for found in ranges(file, table.model, table.first, places)]
 
 
 def read(
     file: TextFile, naming: Naming, piece: tuple[Range, list[str]] | None = None
-) -> Iterator[Batch]:
+) -> Iterator[Batch | Singles]:
     if piece is not None:
-        yield from map(naming.locate(piece[1], file.path).batch, columns_of(file, piece[0]))
+        located = naming.locate(piece[1], file.path)
+        yield from map(located.batch, columns_of(file, replace(piece[0], columns=located.places)))
         return
     table = _table(file, naming)
     located = naming.locate(table.names, file.path)

@@ -10,7 +10,7 @@ import numpy as np
 from conetomo.errors import InputError, extra, suggestion
 from conetomo.io.events.binary import reading, starts_with
 from conetomo.io.events.columns import Naming
-from conetomo.io.events.hits import Batch
+from conetomo.io.events.hits import Batch, Singles
 from conetomo.io.text.lines import TextFile
 from conetomo.io.text.tables import BATCH
 
@@ -21,7 +21,7 @@ def recognises(file: TextFile, naming: Naming) -> bool:
     return starts_with(file.path, b"root\0")
 
 
-def read(source: TextFile, naming: Naming) -> Iterator[Batch]:
+def read(source: TextFile, naming: Naming) -> Iterator[Batch | Singles]:
     path, uproot = source.path, extra("uproot", "events")
     with reading(path, "ROOT"), path.open("rb") as raw, uproot.open(raw, array_cache=None) as file:
         name = _chosen(file, naming, path)

@@ -10,6 +10,8 @@ from conetomo.model.selection import Selection
 
 # A block of hits has these columns, in mm and keV. e2 is all that is deposited after the first hit.
 HIT_COLUMNS = ("x1", "y1", "z1", "e1", "x2", "y2", "z2", "e2")
+SINGLE_COLUMNS = ("event", "x", "y", "z", "energy")
+TIME_RANGE, NO_POINTING = "outside the time range", "outside the orientation's times"
 NOT_COMPTON, FLAGGED = "not a Compton event", "flagged as bad"
 
 
@@ -19,6 +21,14 @@ class Batch(NamedTuple):
     A format that gives none may yield the block alone.
     """
 
+    hits: Array
+    extras: Mapping[str, Array] = {}
+
+
+class Singles(NamedTuple):
+    """Rows of one hit each: its event's number, and its x, y, z and energy in mm and keV."""
+
+    events: Array
     hits: Array
     extras: Mapping[str, Array] = {}
 

@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,21 @@ import numpy as np
 from conetomo.camera.matter import check_line
 from conetomo.errors import InputError, suggestion, warn
 from conetomo.graph.tasks import task
+from conetomo.io.events import stored
 from conetomo.io.events.advice import verdict
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.convert import Reading, Tally, convert, pieces_of, recognise
 from conetomo.io.events.joining import joined
-from conetomo.io.specs import read_camera
+from conetomo.io.events.orientation import Orientation
+from conetomo.io.specs import read_camera, stored_camera
 from conetomo.model.camera import Camera
-from conetomo.model.events import EVENT_CHUNK, camera_attribute, events_dataset
+from conetomo.model.events import (
+    EVENT_CHUNK,
+    TIME_SHARES,
+    EventData,
+    camera_attribute,
+    events_dataset,
+)
 from conetomo.model.selection import Selection
 from conetomo.registry import EVENT_FORMATS
 from conetomo.runtime.compute import compute, timed
@@ -31,17 +40,23 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
     """`options` holds those of `import_events` that were given."""
     if not paths:
         raise InputError("There is no file to import. Give one or more, and then the output.")
-    selection, format = Selection.of(options), options.get("format")
+    format = options.get("format")
     if format is not None and format not in EVENT_FORMATS:
         raise InputError(
             f"`--format` is one of {', '.join(EVENT_FORMATS)}.{suggestion(format, EVENT_FORMATS)}"
         )
-    camera = _camera(options, selection)
-    is_physical = bool(camera and camera.is_physical)
-    naming = Naming.of(options, selection.needs_e2 or is_physical)
     guard.reading(*paths)
+    stores = [stored.events_in(path) for path in paths if path.is_dir()]
+    selection, camera = _chosen(options, stores)
+    is_unordered, is_physical = "unordered" in options, bool(camera and camera.is_physical)
+    naming = Naming.of(
+        {**options, "camera": camera}, selection.needs_e2 or is_physical or is_unordered
+    )
     target = check_store(output.path, output.overwrite)
     views = len(camera.view or [None]) if camera else 1
+    orientation = (
+        Orientation.read(Path(options["orientation"])) if "orientation" in options else None
+    )
     readings = [
         Reading(
             format or recognise(path, naming),
@@ -50,6 +65,8 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
             "skip_malformed" in options,
             camera,
             0 if views == 1 else number if views == len(paths) else None,
+            is_unordered,
+            orientation,
         )
         for number, path in enumerate(paths)
     ]
@@ -73,19 +90,55 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
             "events_dropped": dict(dropped.most_common()),
             **selection.attrs(),
             **camera_attribute(camera),
+            **_inherited(stores, selection, tallies),
         }
         # Many events get larger chunks, since each file costs about a millisecond.
         chunk = EVENT_CHUNK * int(np.clip(kept // (16 * EVENT_CHUNK), 1, 8))
-        write(events_dataset(joined(tallies, work, chunk), "mm", attrs), output)
+        without = ["lever"] if any("lever" not in data.variables for data in stores) else []
+        write(events_dataset(joined(tallies, work, chunk, without), "mm", attrs), output)
 
 
-def _camera(options: Mapping[str, Any], selection: Selection) -> Camera | None:
-    if "camera" not in options:
-        return None
-    camera = read_camera(options["camera"])
-    for line in selection.lines if camera.is_physical else ():
+def _chosen(
+    options: Mapping[str, Any], stores: Sequence[EventData]
+) -> tuple[Selection, Camera | None]:
+    """Stores bring their own selections and their camera, which must agree."""
+    camera = read_camera(options["camera"]) if "camera" in options else None
+    earlier = {(replace(data.selection, time=None), stored_camera(data.attrs)) for data in stores}
+    if len(earlier) > 1:
+        raise InputError("These stores have different cameras or selections, so cannot be joined.")
+    before, theirs = earlier.pop() if stores else (Selection(), None)
+    if camera and theirs and theirs.view and len(camera.view or ()) != len(theirs.view):
+        raise InputError(
+            f"The store has {len(theirs.view)} views, so its new `--camera` needs as many."
+        )
+    selection = Selection.of({"energy": before.lines or None, **options})
+    selection, camera = (
+        selection.within(stores[0].selection if len(stores) == 1 else before),
+        camera or theirs,
+    )
+    needs_lever = selection.lever or camera or "unordered" in options
+    if needs_lever and any("lever" not in data.variables for data in stores):
+        raise InputError("This store keeps no levers, which that needs. Import its files again.")
+    for line in selection.lines if camera and camera.is_physical else ():
         check_line(line)
-    return camera
+    return selection, camera
+
+
+def _inherited(
+    stores: Sequence[EventData], selection: Selection, tallies: Sequence[Tally]
+) -> dict[str, Any]:
+    """What stores knew besides their events, and the share of each view's time that is left."""
+    names = ("angular_resolution", TIME_SHARES)
+    attrs = {name: data.attrs[name] for data in stores[:1] for name in names if name in data.attrs}
+    times = np.array([tally.times for tally in tallies])
+    first, last = times[:, :, 0].min(axis=0), times[:, :, 1].max(axis=0)
+    if selection.time:
+        with np.errstate(all="ignore"):
+            shares = np.diff(np.clip([first, last], *selection.time), axis=0)[0] / (last - first)
+        attrs[TIME_SHARES] = (
+            np.where(last > first, shares, 1) * attrs.get(TIME_SHARES, 1)
+        ).tolist()
+    return attrs
 
 
 def _read(

@@ -13,10 +13,16 @@ from conetomo.model.arrays import Array
 from conetomo.model.events import STORED, stored_as
 
 
-def joined(tallies: Sequence[Tally], work: Path, chunk: int) -> dict[str, da.Array]:
-    """A variable that only some files give is NaN for the others' events."""
+def joined(
+    tallies: Sequence[Tally], work: Path, chunk: int, without: Sequence[str]
+) -> dict[str, da.Array]:
+    """A variable that only some files give is NaN for the others' events, or 0 if it is whole."""
     arrays = {}
-    for name in (name for name in STORED if any(name in tally.known for tally in tallies)):
+    for name in (
+        name
+        for name in STORED
+        if name not in without and any(name in tally.known for tally in tallies)
+    ):
         parts = list[tuple[Any, int]]()
         for number, tally in enumerate(tallies):
             if name not in tally.known:
@@ -35,6 +41,7 @@ class _Joined(BoxSource):
 
     def __init__(self, parts: list[tuple[Any, int]], row: tuple[int, ...], dtype: Any) -> None:
         self.held, counts = zip(*parts, strict=True)
+        self.absent = np.nan if np.dtype(dtype).kind == "f" else 0
         self.ends = np.cumsum([0, *counts])
         self.shape, self.grain, self.dtype = (sum(counts), *row), (1, *row), np.dtype(dtype)
 
@@ -51,7 +58,7 @@ class _Joined(BoxSource):
             if not wanted.size:
                 continue
             if not isinstance(part, Path):
-                wanted[:] = np.nan if part is None else part[skipped : skipped + len(wanted)]
+                wanted[:] = self.absent if part is None else part[skipped : skipped + len(wanted)]
                 continue
             with part.open("rb") as file:
                 file.seek(skipped * out.strides[0])

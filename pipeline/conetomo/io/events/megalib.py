@@ -11,17 +11,24 @@ from pathlib import Path
 import numpy as np
 
 from conetomo.errors import InputError
+from conetomo.io.events import raw_hits
 from conetomo.io.events.columns import Naming, scaled
-from conetomo.io.events.hits import FLAGGED, NOT_COMPTON, Batch
+from conetomo.io.events.hits import FLAGGED, NOT_COMPTON, Batch, Singles
 from conetomo.io.text import tables
 from conetomo.io.text.lines import TextFile
 from conetomo.model.arrays import Array
+from conetomo.model.sky import unit_vectors
 
-_USED = ("ET", "CE", "CD", "RX", "RZ")
+_USED = ("ET", "CE", "CD", "RX", "RZ", "TI", "GX", "GZ", "HZ")
 _MOST_LINES = 10**6  # between two events
-# After its hits, an event's row has these errors, and whether the camera was turned.
+# After its hits, an event's row has these errors, whether the camera was turned, its time, the
+# longitudes and latitudes of the camera's x and z, and whether it has only a horizon pointing.
 _ERROR_NAMES = ("first_deposit_error", "second_deposit_error", "lever_error")
-_ERRORS, _TURNED = slice(8, 11), 11
+_ERRORS, _TURNED, _TIME, _X, _Z, _HORIZON = slice(8, 11), 11, 12, slice(13, 15), slice(15, 17), 17
+_ONLY_HORIZON = (
+    "Some events have a pointing only to the horizon (HX, HZ), which is not used. A map of the sky "
+    "will be in the camera's frame, unless `--orientation` gives the Galactic one."
+)
 
 
 @dataclass
@@ -49,7 +56,10 @@ def recognises(file: TextFile, naming: Naming) -> bool:
     )
 
 
-def read(file: TextFile, naming: Naming) -> Iterator[Batch]:
+def read(file: TextFile, naming: Naming) -> Iterator[Batch | Singles]:
+    if raw_hits.holds_them(file):
+        yield from raw_hits.read(file, naming)
+        return
     hits, scales = _all_hits(file), naming.scales()
     while batch := list(itertools.islice(hits, tables.BATCH)):
         rows = np.array(batch).T
@@ -60,7 +70,13 @@ def read(file: TextFile, naming: Naming) -> Iterator[Batch]:
             )
         errors = np.abs(rows[_ERRORS]) * scales[[3, 7, 0], None]
         errors[:, ~errors.any(axis=0)] = np.nan  # zeros stand for errors that were never set
-        yield Batch(scaled(rows[:8], scales), dict(zip(_ERROR_NAMES, errors, strict=True)))
+        x, z = unit_vectors(*rows[_X]), unit_vectors(*rows[_Z])
+        is_off = ~(np.abs((x * z).sum(axis=1)) < 0.02)  # as where an unknown pointing is all zeros
+        x[is_off], z[is_off] = np.nan, np.nan
+        if rows[_HORIZON].any() and _ONLY_HORIZON not in file.warnings:
+            file.warnings.append(_ONLY_HORIZON)
+        extras = {"time": rows[_TIME], "pointing_x": x, "pointing_z": z}
+        yield Batch(scaled(rows[:8], scales), extras | dict(zip(_ERROR_NAMES, errors, strict=True)))
 
 
 def _all_hits(top: TextFile) -> Iterator[list[float]]:
@@ -126,7 +142,7 @@ def _entries(file: TextFile) -> Iterator[_Event | tuple[int, str]]:
         elif event is None and keyword in ("ET", "CE", "CD"):
             file.malformed(number, f"{keyword} belongs to no event, so an SE is missing")
         elif event:
-            if keyword in _USED and keyword in event.lines:
+            if keyword in _USED[:5] and keyword in event.lines:
                 file.malformed(
                     number, f"the event has a second {keyword} line, so an SE is missing"
                 )
@@ -143,8 +159,8 @@ def _refuse_other_files(file: TextFile, keyword: str, rest: str, event: _Event |
     is_raw = keyword.startswith("HT") and not (event and "ET" in event.lines)
     if is_raw or rest.strip().lower() in ("evta", "sim"):
         raise InputError(
-            f"'{file.path}' holds MEGAlib's raw hits (.evta or .sim), which are not in order yet. "
-            "MEGAlib's revan makes a .tra file of them; import that."
+            f"'{file.path}' holds MEGAlib's raw hits (.evta or .sim) among other events, or is "
+            "named by a .tra file. Import it by itself."
         )
 
 
@@ -189,7 +205,21 @@ def _hits(event: _Event) -> list[float]:
         axes = _camera_axes(event)
         first, second = (np.array([first, second]) @ axes).tolist()
         is_turned = np.trace(axes) < 3 - 1e-6
-    return [*first, energies[2], *second, energies[0], *errors, is_turned]
+    return [*first, energies[2], *second, energies[0], *errors, is_turned, *_when(event)]
+
+
+def _when(event: _Event) -> list[float]:
+    """These do not move the cone, so one that cannot be read is only not known."""
+    found = []
+    for keyword, count in (("TI", 1), ("GX", 2), ("GZ", 2)):
+        try:
+            values = _numbers(event, keyword, count)
+        except _Fault:
+            values = [np.nan] * count
+        if keyword == "TI" and len(values) == 2:  # seconds, and nanoseconds
+            values[0] += 1e-9 * values[1]
+        found += [value if abs(value) < 1e30 else np.nan for value in values[:count]]
+    return [*found, "HZ" in event.lines and "GZ" not in event.lines]
 
 
 def _across(places: list[float]) -> float:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from conetomo.errors import extra
 from conetomo.io.events.binary import reading, starts_with
 from conetomo.io.events.columns import Naming
-from conetomo.io.events.hits import Batch
+from conetomo.io.events.hits import Batch, Singles
 from conetomo.io.text.lines import TextFile
 from conetomo.io.text.tables import BATCH
 
@@ -24,7 +25,8 @@ def pieces(source: TextFile, naming: Naming) -> list[list[int]]:
     """Runs of row groups."""
     found, rows = list[list[int]](), _PIECE
     with _opened(source.path) as file:
-        naming.locate(file.schema_arrow.names, source.path)
+        if replace(naming, finds_time=False).locate(file.schema_arrow.names, source.path).is_single:
+            return []  # an event's hits must meet in one task
         for group in range(file.num_row_groups):
             if rows >= _PIECE:
                 found, rows = [*found, []], 0
@@ -33,7 +35,9 @@ def pieces(source: TextFile, naming: Naming) -> list[list[int]]:
     return found
 
 
-def read(source: TextFile, naming: Naming, groups: list[int] | None = None) -> Iterator[Batch]:
+def read(
+    source: TextFile, naming: Naming, groups: list[int] | None = None
+) -> Iterator[Batch | Singles]:
     with _opened(source.path) as file:
         names = file.schema_arrow.names
         located = naming.locate(names, source.path)

@@ -18,6 +18,7 @@ from conetomo.io.images.writing import Blocks, Volume
 from conetomo.model import layout
 from conetomo.model.data import Image, as_image, images_of
 from conetomo.model.sizes import size_text
+from conetomo.model.sky import SkyImage, is_sky
 from conetomo.model.units import length_ratio, length_symbol
 from conetomo.runtime.compute import counting
 from conetomo.store.outputs import check_file, check_store, replacing, scratch_beside
@@ -27,6 +28,8 @@ from conetomo.store.run import Output, write
 
 def export_image(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
     """Returns how the image is placed, in the unit that the file has."""
+    if is_sky(dataset):
+        return _export_sky(SkyImage.of(dataset), output)
     path, (found, *others) = str(output.path), images_of(dataset)
     form, grid = _format(path, found), found.grid
     lines = tuple(image.line or 0 for image in (found, *others)) if others else ()
@@ -74,11 +77,26 @@ def export_image(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
     return facts | layout.units_attribute(units)
 
 
+def _export_sky(sky: SkyImage, output: Output) -> dict[str, Any]:
+    form = registry.image_format(output.path)
+    if form is None or not form.is_for_sky:
+        raise InputError(
+            f"An image of the sky is written as FITS, so '{output.path}' must end in .fits."
+        )
+    check_file(str(output.path), output.overwrite)
+    with replacing(str(output.path), output.overwrite) as file:
+        registry.load(form.home).write(file, sky)
+    facts = {"wrote": str(output.path), "nside": sky.pixels.nside, "ordering": "RING"}
+    return facts | {name: sky.attrs[name] for name in ("frame", "value_units") if name in sky.attrs}
+
+
 def _format(path: str, image: Image) -> registry.ImageFormat:
     form, forms = registry.image_format(path), registry.IMAGE_FORMATS.values()
     if form is None:
         endings = ", ".join(ending for form in forms for ending in form.endings)
         raise InputError(f"'{path}' must end in one of {endings}.")
+    if form.is_for_sky:
+        raise InputError(f"{form.name} is for images of the sky. For a volume, try .nii.gz.")
     if image.grid.ndim > 3 and not form.any_dimension:
         endings = " and ".join(form.endings[0] for form in forms if form.any_dimension)
         raise InputError(f"This image is {image.grid.ndim}D, which only {endings} can hold.")

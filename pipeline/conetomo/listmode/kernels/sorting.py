@@ -102,6 +102,21 @@ def sort_events(
     return out, starts
 
 
+@kernel
+def on_circles(
+    cosines: Array, energies: Array, scatters: bool, variances: Array
+) -> tuple[Array, Array, Array]:
+    """`on_circle` for each (event, term), and `circle_gain` for each of those and each variance."""
+    laws, leans = np.empty(cosines.shape), np.empty(cosines.shape)
+    gains = np.empty((*cosines.shape, len(variances)))
+    for i in range(len(cosines)):
+        for t in range(cosines.shape[1]):
+            laws[i, t], leans[i, t] = on_circle(cosines[i, t], energies[i, t], scatters)
+            for rung in range(len(variances)):
+                gains[i, t, rung] = circle_gain(cosines[i, t], variances[rung])
+    return laws, leans, gains
+
+
 @inner
 def on_circle(cosine: float, energy: float, scatters: bool) -> tuple[float, float]:
     """The cross section, and how far the cosine moves for each unit of the response's variance.

@@ -20,7 +20,7 @@ _HELD = 0.2
 # Passes: of MLEM, which finds the image's scale; for the rough image; and for each trial.
 _OPENING, _ROUGH, _TRIAL = 3, 22, 18
 # The first weight to try, the factor between weights, and the most trials.
-_USUAL, _RATIO, _TRIALS = 5.0, 2.5, 5
+_USUAL, _RATIO, _TRIALS = 4.0, 2.5, 5
 # A fit has converged once so many steps gain less than this, plus this share of the penalty.
 _WINDOW, _GAIN, _SHARE = 5, 0.3, 1e-3
 

@@ -103,7 +103,7 @@ class Factorised:
         self, mode: int, piece: Piece, seen: Array, values: Array, counted: Array, out: Array
     ) -> None:
         shells = self.atlases[piece.cell].shells
-        arcs.project(mode, _fixed(piece.rows), shells, self.k, seen, values, counted, out)
+        arcs.project(mode, piece.fixed(), shells, self.k, seen, values, counted, out)
 
     def _exchange(self, cell: int, block: Array, spans: Spans, view: Array, back: bool) -> None:
         atlas, shades = self.atlases[cell], self.shades.of(cell)[0]
@@ -145,10 +145,3 @@ def _padded(places: list[Array]) -> list[Array]:
 def _single(places: list[Array]) -> tuple[Array, Array, Array]:
     x, y, z = (at.astype(np.float32) for at in places)
     return x, y, z
-
-
-def _fixed(rows: Array) -> Array:
-    """Read-only, as rows from a file are, so that one compiled kernel serves all."""
-    rows = rows.view()
-    rows.flags.writeable = False
-    return rows

@@ -29,6 +29,12 @@ class Matrix:
     shading: Shading | None = None
 
     @property
+    def model(self) -> str:
+        """Raise the number with any change to the elements."""
+        is_mixed = self.response and self.response.ladder
+        return "Mixtures of Gaussian cones 1" if is_mixed else "Gaussian cones 1"
+
+    @property
     def lead(self) -> tuple[int, ...]:
         """The image's dimensions before z."""
         lines = len(self.response.lines) if self.response else 0

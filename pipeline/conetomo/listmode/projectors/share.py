@@ -1,6 +1,6 @@
 """What a projector provides: the rows of the matrix for one task's share of the events."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -26,12 +26,20 @@ class Piece(NamedTuple):
             return weights[self.numbers()].astype(float)
         return np.full(len(self.rows), weights, float)
 
+    def fixed(self) -> Array:
+        """Read-only, as rows from a file are, so that one compiled kernel serves all."""
+        rows = self.rows.view()
+        rows.flags.writeable = False
+        return rows
+
     def floors(self) -> Array:
         """The background's column, before any shade."""
         has_one = self.rows.shape[2] > FLOOR
         return self.rows[:, 0, FLOOR].astype(float) if has_one else np.zeros(len(self.rows))
 
 
+# A share's cells, each with a range of its events.
+Spread = Sequence[tuple[int, int, int]]
 # In the order of their cells. They can be gone through more than once.
 Pieces = Iterable[Piece]
 

@@ -1,0 +1,35 @@
+"""`conetomo.arm`."""
+
+from collections.abc import Sequence
+
+import xarray as xr
+
+from conetomo.io.dataset import Source, as_dataset
+from conetomo.listmode.misses import misses_of
+from conetomo.model.data import as_events
+
+
+def arm(
+    events: Source,
+    *,
+    source: Sequence[float] | None = None,
+    direction: Sequence[float] | None = None,
+) -> xr.DataArray:
+    """For each event, the angle between its axis and a source, less its own angle, in degrees.
+
+    It is lazy, and NaN where an event lacks a value.
+    Hits of unknown order count in their likelier one.
+
+    Args:
+        events: A store's path, or a dataset.
+        source: A point (x, y, z), in the events' unit.
+        direction: Or a far source's (longitude, latitude) in degrees: Galactic if the events have
+            their pointing, and otherwise in the camera's frame.
+
+    Examples:
+        >>> misses = conetomo.arm(conetomo.simulate(source), source=(20, -10, 0))
+        >>> bool(abs(misses).max() < 6)  # the ball's radius, from the camera
+        True
+    """
+    misses = misses_of(as_events(as_dataset(events)), source, direction)[0]
+    return xr.DataArray(misses, dims="event", name="arm", attrs={"units": "deg"})

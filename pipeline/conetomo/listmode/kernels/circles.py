@@ -1,0 +1,144 @@
+"""The sums of maps of the whole sphere round events' circles, and the adjoint of those sums.
+
+A map has rows of equal steps in the polar angle, and twice as many columns. Each rung has one, and
+they lie one after another in a flat array.
+"""
+
+import math
+
+import numpy as np
+from numpy import float32 as f32
+from numpy import uint64 as u64
+
+from conetomo.kernels import lanes
+from conetomo.kernels.jit import finite, kernel
+from conetomo.kernels.lanes import WIDTH, if_below, load, store
+from conetomo.listmode.kernels.arcs import BACK, BOTH, FORWARD
+from conetomo.listmode.kernels.sorting import COSINE, LEAN, RUNGS
+from conetomo.model.arrays import Array
+
+# A term's row starts with a unit vector across its axis, and the axis. It ends in the Fourier
+# series, round the circle from that vector, of the root of the camera's shade.
+SERIES = 5
+# The columns of a rung: its map's first index, its rows, the most distance between samples in
+# radians, and by how much its variance exceeds the first one's.
+START, ROWS, STEP, WIDER = range(4)
+
+
+@kernel
+def project(
+    mode: int, events: Array, rungs: Array, maps: Array, values: Array, counted: Array, out: Array
+) -> None:
+    """As `arcs.project`."""
+    terms, most = events.shape[1], int(2 * math.pi / rungs[0, STEP]) // WIDTH + 1
+    # Row n has the sines and cosines for a circle of n + 1 runs, one after the other.
+    turns = np.zeros((most, 2, most * WIDTH), f32)
+    for runs in range(1, most + 1):
+        angles = (np.arange(runs * WIDTH) + 0.5) * (2 * math.pi / (runs * WIDTH))
+        turns[runs - 1, 0, : runs * WIDTH], turns[runs - 1, 1, : runs * WIDTH] = (
+            np.cos(angles),
+            np.sin(angles),
+        )
+    size = terms * len(rungs) * most * WIDTH
+    pixels, weights, ends = (
+        np.empty(size, np.uint32),
+        np.empty(size, f32),
+        np.zeros(terms + 1, np.int64),
+    )
+    starts = np.zeros((terms, len(rungs) + 1), np.int64)
+    for event in range(len(events)):
+        total = values[event]
+        for term in range(terms):
+            at = starts[term, 0] = ends[term]
+            for rung in range(len(rungs)):
+                if events[event, term, RUNGS + rung] > 0:
+                    at = _sample(events, event, term, rungs, rung, turns, at, pixels, weights)
+                starts[term, rung + 1] = at
+                if mode != BACK:
+                    first = int(rungs[rung, START])
+                    total += _sum(
+                        maps, term % len(maps), first, starts[term, rung], at, pixels, weights
+                    )
+            ends[term + 1] = at
+        value = total
+        if mode != BACK:
+            values[event] = total if mode == FORWARD or total > 1e-30 else 0
+            value = counted[event] / total if mode == BOTH and total > 1e-30 else 0
+        for term in range(terms if value else 0):
+            for rung in range(len(rungs)):
+                span = (starts[term, rung], starts[term, rung + 1])
+                _add(
+                    out, term % len(out), int(rungs[rung, START]), span, pixels, weights, f32(value)
+                )
+
+
+@finite
+def _sample(
+    events: Array,
+    event: int,
+    term: int,
+    rungs: Array,
+    rung: int,
+    turns: Array,
+    at: int,
+    pixels: Array,
+    weights: Array,
+) -> int:
+    """Append a circle's pixels and weights. Returns where they end."""
+    row = events[event, term]
+    cosine = f32(min(max(row[COSINE] + row[LEAN] * rungs[rung, WIDER], -0.999999), 0.999999))
+    sine, rows = math.sqrt(f32(1) - cosine * cosine), rungs[rung, ROWS]
+    runs = min(int(2 * math.pi * sine / (rungs[rung, STEP] * WIDTH)) + 1, len(turns))
+    ax, ay, az = sine * row[0], sine * row[1], sine * row[2]
+    bx, by, bz = row[4] * az - row[5] * ay, row[5] * ax - row[3] * az, row[3] * ay - row[4] * ax
+    weight, series = row[RUNGS + rung] * sine * (2 * math.pi / (runs * WIDTH)), len(row) - SERIES
+    first = (runs - 1) * 2 * turns.shape[2]
+    for place in range(first, first + runs * WIDTH, WIDTH):
+        c, s = load(turns, place), load(turns, place + turns.shape[2])
+        x, y = c * ax + s * bx + cosine * row[3], c * ay + s * by + cosine * row[4]
+        z = c * az + s * bz + cosine * row[5]
+        polar = _quarter(lanes.absolute(z), lanes.sqrt(x * x + y * y + 1e-20))
+        turn = _quarter(lanes.absolute(x), lanes.absolute(y))
+        polar, turn = if_below(z, 0, 1 - polar, polar), if_below(x, 0, 1 - turn, turn)
+        turn = if_below(y, 0, 2 - turn, turn)
+        line = lanes.least(lanes.floor(polar * rows), rows - 1)
+        column = lanes.least(lanes.floor(turn * rows), 2 * rows - 1)
+        store(pixels, at, line * (2 * rows) + column)
+        root = c * row[series + 1] + s * row[series + 2] + row[series]
+        root += (c * c - s * s) * row[series + 3] + c * s * (2 * row[series + 4])
+        store(weights, at, root * root * weight)
+        at += WIDTH
+    return at
+
+
+@finite
+def _quarter(x: Array, y: Array) -> Array:
+    """The angle of a point of the first quadrant, over π. Abramowitz and Stegun's 4.4.47."""
+    t = lanes.least(x, y) / lanes.most(lanes.most(x, y), 1e-20)
+    u = t * t
+    angle = t * (0.999866 + u * (u * (0.180141 + u * (u * 0.0208351 - 0.085133)) - 0.3302995))
+    return if_below(x, y, 0.5 - angle * (1 / math.pi), angle * (1 / math.pi))
+
+
+@finite
+def _sum(
+    maps: Array, line: int, first: int, start: int, stop: int, pixels: Array, weights: Array
+) -> float:
+    total = f32(0)
+    for i in range(u64(start), u64(stop)):
+        total += weights[i] * maps[u64(line), u64(first) + pixels[i]]
+    return float(total)
+
+
+@finite
+def _add(
+    maps: Array,
+    line: int,
+    first: int,
+    span: tuple[int, int],
+    pixels: Array,
+    weights: Array,
+    value: f32,
+) -> None:
+    for i in range(u64(span[0]), u64(span[1])):
+        maps[u64(line), u64(first) + pixels[i]] += value * weights[i]

@@ -1,0 +1,130 @@
+"""A map of the sky: all of it in Mollweide's projection, or a zoom round one direction.
+
+Longitude grows to the left, as it does for someone who looks out from the camera.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from conetomo.errors import InputError, plain
+from conetomo.model.arrays import Array
+from conetomo.model.sky import SkyImage, angles_of, direction_of, unit_vectors
+from conetomo.viz.peaks import Peak, peaks_of
+from conetomo.viz.sections import check_scale, norm_of
+
+_RADIUS = 20.0
+
+
+def draw_sky(
+    sky: SkyImage, at: Sequence[float] | None, radius: float | None, scale: str | None
+) -> Figure:
+    scale, is_zoom = check_scale(scale or "sqrt"), at is not None or radius is not None
+    if radius is not None and not 0 < radius <= 90:
+        raise InputError(f"`--radius` must be above 0 and at most 90 degrees; got {radius}.")
+    middle = None if at is None else direction_of(at, "`--at`")
+    rows, frame = sky.values.values, "Galactic" if sky.is_galactic else "the camera's frame"
+    figure = Figure(
+        figsize=(7.5 if is_zoom else 11, (6 if is_zoom else 5.4) * len(rows)), layout="constrained"
+    )
+    for number, values in enumerate(rows):
+        panel = figure.add_subplot(
+            len(rows), 1, number + 1, projection=None if is_zoom else "mollweide"
+        )
+        peaks, finite = peaks_of(values, sky), values[np.isfinite(values)]
+        style = {"norm": norm_of(finite, scale), "cmap": "magma", "rasterized": True}
+        if is_zoom:
+            top = (
+                peaks[0].direction if peaks else sky.pixels.vectors[np.nan_to_num(values).argmax()]
+            )
+            picture = _zoom(
+                panel,
+                sky,
+                values,
+                peaks,
+                top if middle is None else middle,
+                radius or _RADIUS,
+                style,
+            )
+        else:
+            picture = _whole(panel, sky, values, peaks, style)
+        unit = sky.attrs.get("value_units", "counts" if "log_likelihood" in sky.attrs else "value")
+        figure.colorbar(picture, shrink=0.7).set_label(
+            f"{plain(unit)} in a pixel", parse_math=False
+        )
+        parts = [f"{sky.lines[number]:g} keV"] if sky.lines else []
+        parts += [
+            frame,
+            f"nside {sky.pixels.nside}",
+            *(f"{n} {sky.attrs[n]}" for n in ("method",) if n in sky.attrs),
+        ]
+        panel.set_title(plain(", ".join(parts)), parse_math=False)
+    return figure
+
+
+def _whole(panel: Any, sky: SkyImage, values: Array, peaks: Sequence[Peak], style: Any) -> Any:
+    x, y = np.linspace(-np.pi, np.pi, 721), np.linspace(-np.pi / 2, np.pi / 2, 361)
+    middles = np.meshgrid(*(np.degrees(edges[1:] + edges[:-1]) / 2 for edges in (-x, y)))
+    picture = panel.pcolormesh(x, y, values[sky.pixels.holding(unit_vectors(*middles))], **style)
+    ticks = np.arange(-120, 121, 60)
+    panel.set_xticks(np.radians(ticks), [f"{-tick % 360}°" for tick in ticks], color="0.8")
+    panel.set_yticks(np.radians([-60, -30, 0, 30, 60]))
+    panel.grid(alpha=0.25)
+    for peak in peaks:
+        longitude, latitude = angles_of(peak.direction)
+        _mark(panel, peak, np.radians((180 - longitude) % 360 - 180), np.radians(latitude))
+    return picture
+
+
+def _zoom(
+    panel: Any,
+    sky: SkyImage,
+    values: Array,
+    peaks: Sequence[Peak],
+    middle: Array,
+    radius: float,
+    style: Any,
+) -> Any:
+    """Distances and bearings from the middle are true."""
+    longitude, latitude = angles_of(middle)
+    east, north = unit_vectors(longitude + 90, 0.0), unit_vectors(longitude, latitude + 90)
+    x, y = np.meshgrid(*[np.radians(np.linspace(-radius, radius, 400))] * 2)
+    apart = np.hypot(x, y)[..., None]
+    ways = np.cos(apart) * middle + np.sinc(apart / np.pi) * (
+        x[..., None] * east + y[..., None] * north
+    )
+    picture = panel.imshow(
+        values[sky.pixels.holding(ways)], origin="lower", extent=[-radius, radius] * 2, **style
+    )
+    for peak in peaks:
+        place = np.array([peak.direction @ east, peak.direction @ north])
+        place = np.degrees(
+            place / np.sinc(np.arccos(np.clip(peak.direction @ middle, -0.99, 1)) / np.pi)
+        )
+        if np.abs(place).max() < radius and peak.direction @ middle > -0.9:
+            _mark(panel, peak, *place)
+    panel.set(xlim=(radius, -radius), ylim=(-radius, radius))
+    panel.set(
+        xlabel=f"degrees from longitude {longitude:.2f}°",
+        ylabel=f"degrees from latitude {latitude:.2f}°",
+    )
+    return picture
+
+
+def _mark(panel: Any, peak: Peak, x: Any, y: Any) -> None:
+    longitude, latitude = angles_of(peak.direction)
+    panel.plot(x, y, "o", mfc="none", mec="cyan", ms=18, mew=0.8, clip_on=False)
+    side = (
+        -1
+        if panel.transAxes.inverted().transform(panel.transData.transform((x, y)))[0] > 0.7
+        else 1
+    )
+    label = f"{longitude:.1f}°, {latitude:.1f}°: {peak.share:.0%}"
+    how = {
+        "textcoords": "offset points",
+        "ha": "left" if side > 0 else "right",
+        "annotation_clip": False,
+    }
+    panel.annotate(label, (x, y), (12 * side, 10), color="cyan", fontsize="small", **how)
