@@ -35,6 +35,7 @@ benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python workflows/benchmarks/events.py
 	$(BIN)/python workflows/benchmarks/activity.py
 	$(BIN)/python workflows/benchmarks/sky.py
+	$(BIN)/python workflows/benchmarks/formula.py
 	$(BIN)/python workflows/benchmarks/scale.py
 	FIGURE=docs/figures/methods.png $(BIN)/python workflows/benchmarks/methods.py
 

@@ -39,6 +39,7 @@ nav:
       - events.md
       - activity.md
       - sky.md
+      - formula.md
   - Reference:
       - commands.md
       - api.md

@@ -56,6 +56,10 @@ class Method:
     fits_background: bool = False
 
     @property
+    def takes_beams(self) -> bool:
+        return "beam" in self.kinds
+
+    @property
     def is_iterative(self) -> bool:
         return "iterations" in self.options
 
@@ -169,11 +173,11 @@ EVENT_MODEL = (
 )
 _THROUGH_G = ("smoothing", "axes", "keep_profiles")
 
-# The first method for a kind of data is its default.
+# Events go to a method for sampled data as beams.
 METHODS = _table(
     Method(
         "radon",
-        ("cone", "beam", "radon", "profile"),
+        ("cone", "beam", "radon", "profile", "events"),
         _THROUGH_G,
         "sampled.methods.radon:Radon",
         "The paper's formula: the fastest, with the least memory, for any whole k and dimension",
@@ -196,16 +200,16 @@ METHODS = _table(
     ),
     Method(
         "harmonic",
-        ("cone",),
+        ("cone", "beam", "events"),
         (*_THROUGH_G, "degree"),
         "sampled.methods.harmonic:Harmonic",
         "For much less noise and fewer streaks, in an image that is still linear in the data; and "
-        "where angles are missing. 2D and 3D.",
+        "where angles are missing. 2D and 3D. For beams it is `radon` with a band limit.",
         most_blur=0.0225,
     ),
     Method(
         "tv",
-        ("cone", "beam", "radon"),
+        ("cone", "beam", "radon", "events"),
         ("smoothing", "axes", "degree", "iterations", "tv_weight", "signed"),
         "sampled.methods.tv:TotalVariation",
         "For objects of even regions, and vertices that fail Tuy's condition. 2D and 3D. The grid "
@@ -408,9 +412,15 @@ def given(options: Mapping[str, Option], values: Mapping[str, Any]) -> dict[str,
     return {n: values[n] for n, row in options.items() if n in values and row.is_given(values[n])}
 
 
+def methods_for(kind: str) -> list[str]:
+    """The default comes first."""
+    suited = [method for method in METHODS.values() if kind in method.kinds]
+    return [m.name for m in sorted(suited, key=lambda m: kind == "events" and m.takes_beams)]
+
+
 def method_for(name: str | None, kind: str, options: Mapping[str, Any]) -> Method:
     """The method to use, once it is known to suit the data and the options that were given."""
-    suited = [method.name for method in METHODS.values() if kind in method.kinds]
+    suited = methods_for(kind)
     name = name or suited[0]
     if name not in METHODS:
         raise InputError(

@@ -102,13 +102,18 @@ def test_unordered_events_give_a_volume_too():
     turns = Rotation.random(12, random_state=0).as_matrix()
     views = [{"rotation": r.tolist(), "translation": (110 * r[:, 2]).tolist()} for r in turns]
     camera = crystal((16, 16, 12)) | {"view": views}
-    events = simulated(photon_spec([ball([12, -8, 5], 4)], 1.5e7, 662, camera, unordered=True))
-    for projector in ("exact", "factorised"):
+    shares = []
+    for unordered, projector in ((False, "exact"), (True, "exact"), (True, "factorised")):
+        events = simulated(
+            photon_spec([ball([12, -8, 5], 4)], 1.5e7, 662, camera, unordered=unordered)
+        )
         image = conetomo.reconstruct(
             events, size=12, bounds=(-36, 36), iterations=12, projector=projector
         )
-        assert image.photons_per_second == pytest.approx(1.5e7, rel=0.08)
-        assert image.sel(x=slice(0, 24), y=slice(-20, 4), z=slice(-7, 17)).sum() > 0.8 * image.sum()
+        assert image.photons_per_second == pytest.approx(1.5e7, rel=0.04)
+        shares.append(float(image.sel(x=slice(0, 24), y=slice(-20, 4), z=slice(-7, 17)).sum()))
+    assert shares[1] == pytest.approx(shares[2], rel=0.02)
+    assert shares[1] > 0.85 * shares[0] > 0.4 * 1.5e7
     assert image.share_by_exact < 0.5
 
 

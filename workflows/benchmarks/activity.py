@@ -41,7 +41,7 @@ def _points(image: xr.DataArray) -> np.ndarray:
     return np.stack(np.meshgrid(image.z, image.y, image.x, indexing="ij")[::-1], axis=-1)
 
 
-def _truth(image: xr.DataArray, phantom: list) -> np.ndarray:
+def truth_of(image: xr.DataArray, phantom: list) -> np.ndarray:
     total, points = 0, _points(image)
     for shift in (np.array(list(np.ndindex(4, 4, 4))) - 1.5) * image.voxel_size / 4:
         for body in phantom:
@@ -53,7 +53,7 @@ def _truth(image: xr.DataArray, phantom: list) -> np.ndarray:
     return total / total.sum()
 
 
-def _error(values: np.ndarray, truth: np.ndarray) -> float:
+def error_of(values: np.ndarray, truth: np.ndarray) -> float:
     return float(np.linalg.norm(values / values.sum() - truth) / np.linalg.norm(truth))
 
 
@@ -79,8 +79,8 @@ def _compared(
         start = time.perf_counter()
         image = conetomo.reconstruct(events, method=method, **options).compute()
         seconds.append(time.perf_counter() - start)
-        truth, total = _truth(image, spec["phantom"]), image.photons_per_second
-        figures = (_error(image.values, truth), total / spec["events"]["photons"])
+        truth, total = truth_of(image, spec["phantom"]), image.photons_per_second
+        figures = (error_of(image.values, truth), total / spec["events"]["photons"])
         took = f"{seconds[-1] / seconds[0]:.1f}× ({seconds[-1]:.0f} s)"
         yield name, label, count, *figures, took, _shares(image, spec["phantom"])
         _drawn.setdefault(name, {"phantom": image.copy(data=truth * spec["events"]["photons"])})
@@ -88,7 +88,7 @@ def _compared(
     if best:
         conetomo.reconstruct(events, iterations=60, output=scratch / "mlem.zarr", **options)
         saved = xr.open_zarr(scratch / "mlem.zarr", group="iterations")["image"].values
-        errors = [_error(values, truth) for values in saved]
+        errors = [error_of(values, truth) for values in saved]
         yield (
             name,
             "mlem at its best",
@@ -128,7 +128,7 @@ def lines(scratch: Path) -> Iterator[Row]:
     events = conetomo.simulate(spec).compute()
     image = conetomo.reconstruct(events, method="map", **FRONT).compute()
     for own, body, photons in zip(image, phantom, spec["events"]["photons"], strict=True):
-        figures = (_error(own.values, _truth(own, [body])), float(own.sum()) / photons)
+        figures = (error_of(own.values, truth_of(own, [body])), float(own.sum()) / photons)
         yield (
             "two lines, no window",
             f"map, {body['energy']} keV",

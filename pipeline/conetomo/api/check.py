@@ -2,9 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from conetomo.camera.places import vertices_of
 from conetomo.errors import InputError
+from conetomo.io.dataset import is_description
+from conetomo.io.specs import camera_in
+from conetomo.model import points
+from conetomo.model.camera import Camera
 from conetomo.model.data import BeamData, ConeData, RadonData, view
-from conetomo.model.grid import Bounds, Size, chosen_grid
+from conetomo.model.grid import Bounds, Grid, Size, chosen_grid
 from conetomo.sampled.checking import verdict
 from conetomo.simulation.geometry import Geometry, geometry_of
 from conetomo.store.guard import guarded
@@ -22,11 +30,13 @@ def check(
 ) -> dict[str, Any]:
     """Test Tuy's condition: does every plane through the region meet the set of vertices?
 
-    Only coordinates are read. The region is the ball, or ellipsoid, that reaches 0.95 of the way
+    Only coordinates are read, but for beam data, where a vertex counts only if its measured
+    rays take in the whole region.
+    The region is the ball, or ellipsoid, that reaches 0.95 of the way
     from the grid's centre to its faces.
 
     Args:
-        source: Cone, beam or Radon data, or a spec.
+        source: Cone, beam or Radon data, a spec, or a camera with its views.
         size: As for `reconstruct`; it sets only the picture's voxels.
         bounds: As for `reconstruct`.
         plot: A picture file, to show what share of the planes through each point is covered.
@@ -42,10 +52,12 @@ def check(
         >>> conetomo.check(disk, bounds=(-3, 3))["determined"]  # beyond the circle of vertices
         False
     """
-    data = view(geometry_of(source))
+    camera = camera_in(source) if is_description(source) else None
+    data = _views(camera, bounds) if camera else view(geometry_of(source))
     if not isinstance(data, ConeData | BeamData | RadonData):
         raise InputError(
-            "Tuy's condition is for cone, beam and Radon data, not events, profiles or images."
+            "Tuy's condition is for cone, beam and Radon data, and cameras; not for events, "
+            "profiles or images."
         )
     facts, coverage = verdict(data, chosen_grid(size, bounds, data.default_grid()))
     if plot is not None:
@@ -56,3 +68,11 @@ def check(
         write_picture(figure, plot, overwrite)
         facts["wrote"] = plot
     return facts
+
+
+def _views(camera: Camera, bounds: Bounds | None) -> BeamData:
+    """The beam data that its events would give, if it saw in all directions."""
+    vertices = vertices_of(camera, None if bounds is None else Grid.of(1, bounds, 3).center)
+    rays = points.sphere(3, 200)
+    values = xr.Variable(("vertex", "direction"), np.zeros((len(vertices), len(rays)), np.float32))
+    return BeamData(values, rays, None, "mm" if camera.is_physical else None, vertices, 0)

@@ -8,15 +8,18 @@ from conetomo import registry
 from conetomo.errors import InputError
 from conetomo.io.dataset import Source, as_dataset
 from conetomo.model import layout
-from conetomo.model.data import Image, view
+from conetomo.model.data import BeamData, Image, view
 from conetomo.model.events import EventData
-from conetomo.model.grid import Bounds, Size
+from conetomo.model.grid import Bounds, Size, chosen_grid
 from conetomo.model.request import Request
 from conetomo.model.sky import SkyImage
 from conetomo.store.guard import guarded
 from conetomo.store.outputs import check_store
 from conetomo.store.paths import PathLike
 from conetomo.store.run import Output, chosen_output
+
+# Of beam data from events.
+_LEAST_VERTICES = 12
 
 
 @guarded()
@@ -61,7 +64,8 @@ def reconstruct(
         size: Voxels along each dimension: one number, or one each in x, y, z order.
         bounds: The grid's outer edges: one (low, high), or one each in x, y, z order.
         method: "radon" or "tv" for cone, beam and Radon data; "tuy" or "local" for the first two;
-            "harmonic" for cone data; "mlem", "map" or "backproject" for events.
+            "harmonic" for cone and beam data. For events: "mlem", "map" or "backproject"; or
+            "radon", "harmonic" or "tv", which go through beam data.
         smoothing: A length in the data's unit, or "auto" to choose it from the data.
         axes: How many axes to reduce beam data to, or cone data by the harmonic fit.
         degree: The highest of the harmonics; by default from the sampling and the noise.
@@ -121,7 +125,9 @@ def reconstruct(
         raise InputError("`--resume` needs the output that holds the iterations.")
 
     # Each half is imported on use, since its kernels would slow the start of the other.
-    if isinstance(found, EventData):
+    if isinstance(found, EventData) and chosen.takes_beams:
+        request, dataset = _as_beams(request, store, progress)
+    elif isinstance(found, EventData):
         from conetomo.listmode.run import reconstruct as from_events
 
         return from_events(request, store, progress)
@@ -132,3 +138,31 @@ def reconstruct(
         kept = Output(keep_profiles, overwrite, progress, role="store of profiles")
         check_store(keep_profiles, True, kept.role)
     return from_samples(request, dataset, store, kept)
+
+
+def _as_beams(
+    asked: Request[EventData], store: Output | None, progress: bool
+) -> tuple[Request[Any], xr.Dataset]:
+    """Scaled so that the image holds what each voxel emits, as from the other methods."""
+    from conetomo.listmode.beams.converting import beams_of
+
+    dataset = beams_of(asked.data, asked.bounds, store, progress)
+    beams = view(dataset)
+    assert isinstance(beams, BeamData)
+    if len(beams.vertices) < _LEAST_VERTICES:
+        raise InputError(
+            f"These events are seen from only {len(beams.vertices)} places, which fail Tuy's "
+            "condition. Use `--method map`."
+        )
+    dataset["beam"] *= chosen_grid(asked.size, asked.bounds, beams.default_grid()).spacing.prod()
+    kept = ("lines", "response", "angular_resolution", "events_used")
+    origin = {name: dataset.attrs[name] for name in kept if name in dataset.attrs}
+    origin |= {"value_units": "photons/s"} if "value_units" in dataset.attrs else {}
+    return Request(
+        view(dataset),
+        asked.method,
+        asked.size,
+        asked.bounds,
+        asked.options,
+        {**origin, **asked.origin},
+    ), dataset

@@ -11,6 +11,7 @@ from conetomo.camera.kernels import acceptance, boxes, octahedron
 from conetomo.camera.kernels.boxes import Matter
 from conetomo.camera.kernels.verdicts import Cuts
 from conetomo.camera.matter import matter_of
+from conetomo.camera.places import halved
 from conetomo.camera.scattering import klein_nishina, total_klein_nishina
 from conetomo.graph.tasks import task
 from conetomo.model.arrays import Array
@@ -60,7 +61,7 @@ class Acceptance:
             sizes,
             _middle(camera, grid),
         )
-        patches = np.array(list(_halved(vertices, np.arange(len(vertices)), _PATCHES)))
+        patches = halved(vertices, np.arange(len(vertices)), _PATCHES)
         jobs = [
             task("sensitivity", _areas, *facts, own[:, 0], vertices[own], owners[own], weights[own])
             for own in np.split(patches, _TASKS)
@@ -114,15 +115,6 @@ def _vertices(matter: Matter, line: float, least: int) -> tuple[Array, Array, Ar
     counts = np.diff([0, *ends])
     box, unit = np.repeat(np.arange(len(own)), counts), qmc.Halton(3, seed=0).random(count)
     return low[box] + unit * (high - low)[box], own[box], (sections / counts)[box]
-
-
-def _halved(points: Array, numbers: Array, parts: int) -> Array:
-    """The numbers in so many rows, by halving the points along their widest spread."""
-    if parts == 1:
-        return numbers[None]
-    own = points[numbers]
-    ordered = numbers[np.argsort(own[:, own.var(axis=0).argmax()], kind="stable")]
-    return np.vstack([_halved(points, half, parts // 2) for half in np.split(ordered, 2)])
 
 
 def _laws(camera: Camera, cuts: Cuts, line: float) -> Array:

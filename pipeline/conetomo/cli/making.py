@@ -47,7 +47,7 @@ def convert(
     job: Job,
     data: In,
     out: Out,
-    to: Annotated[str, Option(metavar="cone|radon", help="The kind of data to make.")],
+    to: Annotated[str, Option(metavar="cone|radon|beam", help="The kind of data to make.")],
     axes: Axes = None,
     angles: Annotated[
         int | None, Option(metavar="N", help="To cone. Default: from the rays.")
@@ -56,14 +56,22 @@ def convert(
         int | None, Option(metavar="N", help="To radon. Default: from the sampling.")
     ] = None,
     smoothing: Smoothing = "auto",
+    bounds: Annotated[
+        str | None,
+        Option(
+            metavar="LO:HI[,LO:HI,LO:HI]",
+            help="From events: a box round the object. Default: from the cones.",
+        ),
+    ] = None,
     shards: Shards = None,
 ) -> None:
-    """Turn beam data into cone data, or either into Radon data."""
+    """Turn beam data into cone data, either into Radon data, or events into beam data."""
     options: dict[str, Any] = {
         "axes": axes,
         "angles": angles,
         "offsets": offsets,
         "smoothing": smoothing,
+        "bounds": parse_grid(None, bounds)["bounds"],
     }
     job.check_store(out, data)
     with job.started():

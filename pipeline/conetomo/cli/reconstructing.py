@@ -8,11 +8,11 @@ import conetomo
 from conetomo.cli.flags import described, taking
 from conetomo.cli.options import Bounds, DryRun, In, Out, Shards, Size, parse_grid
 from conetomo.cli.running import Job
-from conetomo.registry import METHODS, OPTIONS
+from conetomo.registry import METHODS, OPTIONS, methods_for
 
 
 def _methods(kind: str) -> str:
-    first, *others = (method.name for method in METHODS.values() if kind in method.kinds)
+    first, *others = methods_for(kind)
     return ", ".join([f"{first} (default)", *others])
 
 

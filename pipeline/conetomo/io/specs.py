@@ -49,6 +49,12 @@ def read_camera(source: SpecSource) -> Camera:
     return _validate(Camera, content.get("camera", content), source)
 
 
+def camera_in(source: Any) -> Camera | None:
+    """That of a camera's file or of a spec of events; None for any other spec."""
+    content = _load(source)
+    return read_camera(source) if content.keys() & {"camera", "scatterer", "absorber"} else None
+
+
 class _Media(Table):
     medium: Media
 

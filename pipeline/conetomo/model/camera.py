@@ -3,11 +3,12 @@
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from conetomo.model.arrays import Array
 from conetomo.model.materials import Material, dense, material_of
 from conetomo.model.tables import Length, Table
+from conetomo.model.vertices import Vertices
 
 ELECTRON_KEV = 510.999
 # A Gaussian's full width at half maximum, in standard deviations.
@@ -18,6 +19,7 @@ LEAST_KEV, MOST_KEV = 1.0, 5e4
 Vector = tuple[float, float, float]
 Amount = Annotated[float, Field(ge=0)]
 Density = Annotated[float, Field(gt=0, le=25)]
+_MOST_VIEWS = 10_000
 _PHYSICS = ("material", "density", "energy_resolution", "position_resolution", "threshold")
 
 
@@ -97,6 +99,34 @@ class View(Table):
     seconds: Length = 1.0
 
 
+class _Shaped(Table):
+    vertices: Vertices
+    seconds: Length = 1.0
+
+
+def _views_of(shape: dict[str, Any]) -> list[dict[str, Any]]:
+    """The camera's origin stands at each vertex of the shape, and its z points to the centre."""
+    rest = {key: value for key, value in shape.items() if key != "seconds"}
+    center = np.array(rest.pop("center", (0, 0, 0)), float)
+    rest |= {"shape": "two-circles"} if rest.get("shape") == "circles" else {}
+    try:
+        given = _Shaped.model_validate({"vertices": rest, "seconds": shape.get("seconds", 1.0)})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise ValueError(f"'{problem['loc'][-1]}' of the views: {problem['msg']}") from None
+    if "radius" not in rest or rest.get("count", 0) > _MOST_VIEWS or center.shape != (3,):
+        raise ValueError(f"views need a 'radius', a 'count' up to {_MOST_VIEWS}, and a 3D 'center'")
+    places = given.vertices.array()
+    places = np.pad(places, [(0, 0), (0, 3 - places.shape[1])])
+    z = -places / np.maximum(np.linalg.norm(places, axis=1, keepdims=True), 1e-300)
+    x = np.cross(np.where(np.abs(z[:, 2:]) < 0.999, [0, 0, 1.0], [0, 1.0, 0]), z)
+    x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
+    pairs = zip(
+        np.stack([x, np.cross(z, x), z], axis=-1).tolist(), (center + places).tolist(), strict=True
+    )
+    return [{"rotation": r, "translation": t, "seconds": given.seconds} for r, t in pairs]
+
+
 class Poses(NamedTuple):
     """Of all the views."""
 
@@ -140,6 +170,19 @@ class Camera(Table):
     angular_resolution: Annotated[float, Field(ge=0, le=45)] | None = None
     position_resolution: Amount = 0.0
     view: Annotated[tuple[View, ...], Field(min_length=1)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out(cls, given: Any) -> Any:
+        """`views` is a shape, or another name for `view`."""
+        if not isinstance(given, dict) or not given.keys() & {"view", "views"}:
+            return given
+        if {"view", "views"} <= given.keys():
+            raise ValueError("give either 'view' or 'views'")
+        views = given.get("view", given.get("views"))
+        if isinstance(views, dict):
+            views = _views_of(views) if "shape" in views else [views]
+        return {key: value for key, value in given.items() if key != "views"} | {"view": views}
 
     @model_validator(mode="after")
     def _check(self) -> Self:

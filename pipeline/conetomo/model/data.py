@@ -18,6 +18,8 @@ from conetomo.model.profiles import ProfileData
 from conetomo.model.sky import SkyImage, is_sky
 
 _MOST_K = 12
+# An attribute of beam data: the lower corner of a box that holds the object, and then the upper.
+OBJECT_BOUNDS = "object_bounds"
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,13 @@ class ConeData(VertexData):
 
 @dataclass(frozen=True)
 class BeamData(VertexData):
+    """The object is taken to lie in `region`, where rays elsewhere were not measured."""
+
+    region: Grid | None = None
+
+    def default_grid(self) -> Grid:
+        return self.region or super().default_grid()
+
     @property
     def axis_count(self) -> int:
         """By default as many as the vertices can make use of, and enough to keep streaks down."""
@@ -132,7 +141,9 @@ def view(
     vertices = layout.vectors(dataset, "vertex_position")
     units, k = layout.units_of(dataset, "vertex_position"), layout.power(dataset, kind == "cone")
     if kind == "beam":
-        return BeamData(*common, units, vertices, k)
+        corners, n = np.ravel(dataset.attrs.get(OBJECT_BOUNDS, ())), vertices.shape[1]
+        region = Grid.of(64, corners.reshape(2, n).T.tolist(), n) if len(corners) == 2 * n else None
+        return BeamData(*common, units, vertices, k, region)
     return ConeData(*common, units, vertices, k, layout.opening_angles(dataset))
 
 

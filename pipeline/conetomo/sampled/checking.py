@@ -5,17 +5,28 @@ from typing import Any
 import numpy as np
 
 from conetomo.errors import InputError, Message, warn
+from conetomo.graph.blocks import even_chunks, lazy, regroup, room
 from conetomo.model import points
 from conetomo.model.data import BeamData, ConeData, RadonData, Sampled
 from conetomo.model.grid import Grid
+from conetomo.runtime.compute import compute
 from conetomo.sampled.kernels.angles import angle_weights
 from conetomo.sampled.kernels.coverage import REGION, Coverage
+from conetomo.sampled.kernels.sight import sees_all
+from conetomo.sampled.stages.beams import by_vertex
 
 
 def verdict(data: ConeData | BeamData | RadonData, grid: Grid) -> tuple[dict[str, Any], Coverage]:
     """The facts that `check` gives, and the planes that they come from."""
-    coverage = _coverage(data, grid)
-    reason = _reason(coverage)
+    coverage, blind = _coverage(data, grid), 0
+    if isinstance(data, BeamData):
+        values = regroup(
+            lazy(data.values), even_chunks(len(data.vertices), room(16) // len(data.directions))
+        )
+        (seen,) = compute(by_vertex(sees_all, values, data, grid, "v"))
+        blind, coverage = int((~seen).sum()), Coverage.of(data.vertices[seen], None, grid)
+    if (reason := _reason(coverage)) and blind:
+        reason += f" {blind} vertices do not count, since their rays miss a part of the region."
     lacking = missing_angles(data)
     if lacking and not reason and (unseen := _unseen(data)):
         reason = f"{lacking} {unseen}"
@@ -23,6 +34,7 @@ def verdict(data: ConeData | BeamData | RadonData, grid: Grid) -> tuple[dict[str
         "determined": not reason,
         "bounds": grid.bounds_text(),
         "planes_covered": coverage.share(),
+        "vertices_left_out": blind or None,
         "largest_gap": float(coverage.gaps().max()),
         "largest_axis_gap_deg": float(np.degrees(coverage.axis_gap)),
         "resolution": coverage.resolution(),

@@ -36,7 +36,7 @@ def converted(
         return _radon(found, axis_count(found, axes), offsets, length)
     raise InputError(
         f"There is no conversion from {layout.kind_of(dataset)} data to '{to}'. Beam data goes to "
-        "'cone' or 'radon', and cone data to 'radon'."
+        "'cone' or 'radon', cone data to 'radon', and events to 'beam'."
     )
 
 

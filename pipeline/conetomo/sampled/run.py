@@ -11,7 +11,7 @@ from conetomo import registry
 from conetomo.errors import InputError, flag, warn
 from conetomo.graph.figures import withholding
 from conetomo.io.dataset import as_dataset, fingerprint
-from conetomo.model.data import VertexData
+from conetomo.model.data import BeamData, VertexData
 from conetomo.model.grid import chosen_grid
 from conetomo.model.images import image_array
 from conetomo.model.profiles import ProfileData
@@ -30,6 +30,8 @@ def reconstruct(
 ) -> xr.DataArray | dict[str, Any]:
     """The image, or the plan of a dry run. `kept` is where the profiles go."""
     data, grid = asked.data, chosen_grid(asked.size, asked.bounds, asked.data.default_grid())
+    if isinstance(data, BeamData) and data.region is None:
+        data = replace(data, region=grid)
     digest = fingerprint(dataset) if store or kept else None
     # All that the image depends on; None if the input cannot be recognised again.
     settings: dict[str, Any] | None = None
@@ -78,6 +80,8 @@ def _deliver(
 def _image(asked: Asked, inversion: Inversion, cautious: bool = True) -> xr.DataArray:
     values, figures = inversion.invert()
     if cautious and (message := inversion.caution()):
+        if asked.origin["input_kind"] == "events":
+            message = message.partition(" 'conetomo check'")[0] + " `--method map` does better."
         warn(message)
     return image_array(values, inversion.grid, asked.data.units, _attrs(asked, inversion), figures)
 

@@ -96,7 +96,12 @@ def simulate(spec: Spec, chunks: Mapping[str, int] | None, run: Run | None = Non
     exact = _Transform(spec.transform, spec.bodies(), k, samples)
     if chunks is None:
         shape = (len(vertices), len(axes), len(samples))
-        values, chunks = da.full(shape, np.nan, chunks=-1, dtype=np.float32), {}
+        values, chunks = (
+            da.zeros(
+                shape, chunks=(max(CHUNK // math.prod(shape[1:]), 1), -1, -1), dtype=np.float32
+            ),
+            {},
+        )
     else:
         values = _values(exact, vertices, axes, spec.noise, chunks)
     values = values[0] if spec.offsets else values if spec.angles else values[:, :, 0]

@@ -27,6 +27,7 @@ def sort_events(
     cones: Array,
     weights: Array,
     floors: Array,
+    given: Array,
     start: int,
     subsets: int,
     origin: Array,
@@ -43,6 +44,7 @@ def sort_events(
     Lengths become multiples of `unit` from `origin`. Node i of the tree parts them at cuts[i] along
     the dimension forks[i, 0], into the nodes forks[i, 1:]. A leaf has the dimension −1, and then
     its cell. The last cell, which has no row in the table, is for the exact projector.
+    `given` holds each event's cell in place of that, unless it is empty.
     """
     exact, terms, is_plain = len(cells), cones.shape[1], weights.size == 0
     keys, starts = np.full(len(cones), -1), np.zeros(subsets * (exact + 1) + 1, np.int64)
@@ -55,7 +57,7 @@ def sort_events(
         node = 0
         while forks[node, 0] >= 0:
             node = forks[node, 1 + (point[forks[node, 0]] > cuts[node])]
-        cell = forks[node, 1]
+        cell = given[i] if len(given) else forks[node, 1]
         for term in range(0, terms, max(terms - 1, 1)):
             apart2 = 0.0
             for d in range(3 if cell < exact else 0):

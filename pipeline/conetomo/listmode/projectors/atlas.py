@@ -94,18 +94,27 @@ class Atlas:
         shells = _table(np.array([gap, *outer]), radius, angles, projector.sigmas, blur2)
         if np.square(shells[:, charts.SIDE]).sum() > _MOST_PIXELS:
             return None
-        first = np.cross(pole, np.eye(3)[np.argmin(np.abs(pole))])
-        first /= np.linalg.norm(first)
-        frame = np.array([first, np.cross(pole, first), pole])
-        frame, shells = (np.ascontiguousarray(a, np.float32) for a in (frame, shells))
         return cls(
             center,
             limit,
-            frame,
-            shells,
+            _frame(pole),
+            shells.astype(np.float32),
             taps,
             VARIANCE * (projector.sigma**2 + blur2 / radius[-1] ** 2),
         )
+
+    @classmethod
+    def towards(cls, center: Array, angle: float, sigmas: Array) -> Atlas:
+        """Of one shell, through the origin, for the directions within that angle of it."""
+        radius = max(float(np.linalg.norm(center)), 0.3)
+        pole = -center / np.linalg.norm(center) if center.any() else np.array([0, 0, 1.0])
+        shells = _table(np.full(2, radius), np.array([radius]), np.array([angle]), sigmas, 0.0)
+        variance = VARIANCE * sigmas[0] ** 2
+        return cls(center, np.inf, _frame(pole), shells.astype(np.float32), np.empty(0), variance)
+
+    def row(self) -> list[float]:
+        """Its row in the table of cells."""
+        return [*self.center, self.limit, self.variance, *self.frame.ravel()]
 
     @cached_property
     def pixels(self) -> int:
@@ -124,6 +133,12 @@ class Atlas:
         disc, density, step = self.shells[:, [charts.DISC, charts.DENSITY, charts.STEP]].T
         samples = np.minimum(math.pi * sine, 2 * disc) * density / step + WIDTH / 2
         return float(np.sum(_ARC + _SAMPLE * samples))
+
+
+def _frame(pole: Array) -> Array:
+    first = np.cross(pole, np.eye(3)[np.argmin(np.abs(pole))])
+    first /= np.linalg.norm(first)
+    return np.array([first, np.cross(pole, first), pole], np.float32)
 
 
 def _footprint(spacing: Array, thickness: float) -> tuple[float, Array]:

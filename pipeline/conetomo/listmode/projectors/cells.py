@@ -81,7 +81,7 @@ class Cells:
         )
 
     def table(self) -> Array:
-        rows = [[*a.center, a.limit, a.variance, *a.frame.ravel()] for a in self.atlases]
+        rows = [atlas.row() for atlas in self.atlases]
         return np.array(rows, float).reshape(-1, sorting.CELL)
 
 
@@ -110,7 +110,7 @@ def stations(matrix: Matrix, sample: Array) -> list[Spot]:
         np.square(vertices.mean(axis=0) - grid.center).sum(), grid.extent.min() ** 2 / 4
     )
     is_wide = vertices.var(axis=0).sum() > _SPOT**2 * distance2 and len(sample) > 8
-    if not is_wide or (cut := _cut(vertices / matrix.projector.distance)) is None:
+    if not is_wide or (cut := best_cut(vertices / matrix.projector.distance)) is None:
         return [spot] if (spot := matrix.spot(sample)) else []
     above = vertices[:, cut[0]] / matrix.projector.distance > cut[1]
     return stations(matrix, sample[~above]) + stations(matrix, sample[above])
@@ -164,7 +164,7 @@ class _Search:
         # A mixture costs the exact projector so much that a cell of few samples is the less evil.
         if atlas is None and self.projector.wider:
             is_last = len(members) < _LEAST_SAMPLE // 2
-        if gain < fixed or is_last or (cut := _cut(middles)) is None:
+        if gain < fixed or is_last or (cut := best_cut(middles)) is None:
             return whole
         above = middles[:, cut[0]] > cut[1]
         halves = [self.best(members[side]) for side in (~above, above)]
@@ -177,7 +177,7 @@ class _Search:
         )
 
 
-def _cut(vertices: Array) -> tuple[int, float] | None:
+def best_cut(vertices: Array) -> tuple[int, float] | None:
     """The dimension and the place that leave the least scatter; so a gap, where there is one."""
     rising = np.sort(vertices - (mean := vertices.mean(axis=0)), axis=0)
     count, before = len(rising), np.arange(1, len(rising))[:, None]

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,16 +24,20 @@ _SCHEDULING = 2e6
 
 
 @dataclass(frozen=True)
-class _Sorter:
+class Sorter:
+    """`cell_of` gives the rows' cells, if the tree does not."""
+
     matrix: Matrix
     tree: tuple[Array, Array, Array]
+    cell_of: Callable[[Array], Array] | None = None
 
     def sort(self, rows: Array, start: int, subsets: int) -> tuple[Array, Array]:
         terms, projector = self.matrix.terms(rows), self.matrix.projector
         frame, sigmas = (projector.grid.center, projector.distance), projector.sigmas
         model = (projector.klein_nishina, VARIANCE * (sigmas**2 - sigmas[0] ** 2))
         floors = self.matrix.floors(terms)
-        return sort_events(*terms, floors, start, subsets, *frame, *self.tree, *model)
+        given = self.cell_of(rows) if self.cell_of else np.empty(0, int)
+        return sort_events(*terms, floors, given, start, subsets, *frame, *self.tree, *model)
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,8 @@ class ByCell:
         return self.matrix.shading is not None
 
     @property
-    def sorter(self) -> _Sorter:
-        return _Sorter(self.matrix, (self.cells.cuts, self.cells.forks, self.cells.table()))
+    def sorter(self) -> Sorter:
+        return Sorter(self.matrix, (self.cells.cuts, self.cells.forks, self.cells.table()))
 
     def shares(self, counts: Array, most: int) -> Iterator[tuple[Share, Spread]]:
         atlases, matrix = self.cells.atlases, self.matrix

@@ -35,9 +35,9 @@ def kernel_series(degree: int, k: int, ndim: int) -> Array:
     return zonal_basis(angles, degree, ndim) @ (rule * np.sin(angles) ** (ndim - 2))
 
 
-def kernel_table(weights: Array, k: int, ndim: int) -> Array:
+def kernel_table(weights: Array, k: int, ndim: int, most: int | None = None) -> Array:
     """h(−t), limited in band, at even steps of t from −1 to 1."""
-    degree = band_limit(weights, ndim)
+    degree = min(band_limit(weights, ndim), most or 10**6)
     series = kernel_series(degree, k, ndim) * fading(degree)
     steps = np.array_split(np.arccos(np.linspace(-1, 1, _TABLE + 1)), 16)
     return np.concatenate([series @ zonal_basis(part, degree, ndim) for part in steps])

@@ -39,7 +39,7 @@ class Coverage:
         # In 2D, the shadow of a spiral does not favour the directions in which vertices line up.
         normals = points.sphere(max(n, 3), _NORMALS, half=True)[:, :n]
         normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        places = np.unique(places, axis=0)
+        places = np.unique(places, axis=0) if len(places) else grid.center[None]
         if len(places) > 20_000:
             places = np.random.default_rng(0).permutation(places)[:20_000]
         offsets = places[None] if places.ndim == 1 else np.einsum("tc,vc->tv", normals, places)

@@ -8,11 +8,12 @@ import dask.array as da
 import numpy as np
 
 from conetomo.errors import InputError
-from conetomo.model.data import ConeData
+from conetomo.model.data import BeamData, ConeData
 from conetomo.model.grid import Grid
 from conetomo.model.request import whole_number
 from conetomo.sampled.inversion import ThroughG
 from conetomo.sampled.kernels.expansion import highest_degree
+from conetomo.sampled.stages.beams import reduce_beams
 from conetomo.sampled.stages.harmonic import axis_count, reduce_harmonics
 from conetomo.sampled.stages.smoothing import Smoothed, choose_smoothing
 
@@ -22,12 +23,16 @@ _BLUR = 4.6
 
 class Harmonic(ThroughG):
     any_axes = True
-    data: ConeData
+    data: ConeData | BeamData
 
     def check(self, options: Mapping[str, Any]) -> dict[str, Any]:
         return fit_settings(options, self.grid)
 
     def reduce(self) -> Smoothed:
+        if isinstance(self.data, BeamData):  # whose rays are the function that a fit would give
+            axes = self.settings["axes"] or 2 * self.data.axis_count
+            samples = reduce_beams(self.data, axes, self.settings["degree"])
+            return choose_smoothing(samples, self.grid, self.smoothing)
         axes = self.settings["axes"] or axis_count(self.data, self.grid)
         return fitted(self.data, self.grid, self.smoothing, axes, self.settings["degree"])
 

@@ -1,6 +1,7 @@
 """Graphs over beam(vertex, direction): its reduction to G, and its cone data."""
 
 import math
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -11,8 +12,9 @@ from conetomo.graph.schedule import Cost
 from conetomo.model import points
 from conetomo.model.arrays import Array
 from conetomo.model.data import BeamData
+from conetomo.model.grid import Grid
 from conetomo.runtime.resources import parallel_tasks
-from conetomo.sampled.kernels import beams
+from conetomo.sampled.kernels import beams, sight
 from conetomo.sampled.kernels.sphere import ray_weights
 from conetomo.sampled.stages.samples import Samples, by_axes, count_missing, warn_missing
 from conetomo.sampled.stages.sums import Pair, kept_pairs
@@ -35,7 +37,21 @@ def _vertex_blocks(data: BeamData, most: int | None) -> tuple[da.Array, da.Array
         token="weights",
         given=data.weights,
     )
-    return regroup(values, even_chunks(len(values), min(share, fitting, most or share))), weights
+    values = regroup(values, even_chunks(len(values), min(share, fitting, most or share)))
+    return by_vertex(sight.cleared, values, data, data.default_grid(), "vd"), weights
+
+
+def by_vertex(function: Any, values: da.Array, data: BeamData, grid: Grid, out: str) -> da.Array:
+    """For blocks of whole vertices, with their places and the rays."""
+    return da.blockwise(
+        function,
+        out,
+        *(values, "vd", small(data.vertices, values.chunks[0]), "vc", small(data.directions), "rc"),
+        concatenate=True,
+        meta=np.empty((0, 0), values.dtype) if out == "vd" else np.empty(0, bool),
+        token="reduce",
+        grid=grid,
+    )
 
 
 def beam_rows(data: BeamData, most: int | None = None) -> tuple[da.Array, da.Array, da.Array]:
@@ -65,11 +81,11 @@ def beam_cost(data: BeamData, rows: da.Array, sums: int) -> Cost:
     )
 
 
-def reduce_beams(data: BeamData, count: int) -> Samples:
-    """G(u, β) = ∫ D(u, σ) h(−σ·β) dσ, on that many axes over half the sphere."""
+def reduce_beams(data: BeamData, count: int, degree: int | None = None) -> Samples:
+    """G(u, β) = ∫ D(u, σ) h(−σ·β) dσ, on that many axes over half the sphere, up to that degree."""
     k, axes = data.whole_k, points.sphere(data.ndim, count, half=True)
     values, weights = _vertex_blocks(data, room(32 * count))
-    table = whole("weights", beams.kernel_table, weights, k=k, ndim=data.ndim)
+    table = whole("weights", beams.kernel_table, weights, k=k, ndim=data.ndim, most=degree)
     pairs = da.blockwise(
         _product,
         "av",

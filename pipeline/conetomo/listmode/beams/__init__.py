@@ -1,0 +1,1 @@
+"""Beam data from events: what each cell of vertices sees, so that the formulas can take it."""

@@ -1,0 +1,169 @@
+"""Each cell's beam, by a few passes of ordered subsets on its chart.
+
+The chart is that of the factorised projector, with one shell at the distance of the object. A cone
+is moved to the cell's centre so that it still meets that shell where it did.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from conetomo.camera.kernels.boxes import transmission
+from conetomo.camera.kernels.octahedron import values_at
+from conetomo.camera.matter import matter_of
+from conetomo.listmode.beams.places import Ball, ByPatch, ByPlace
+from conetomo.listmode.kernels import charts, sorting
+from conetomo.listmode.projectors.atlas import Atlas
+from conetomo.listmode.projectors.factorised import Factorised
+from conetomo.listmode.projectors.layout import Sorter
+from conetomo.listmode.projectors.matrix import Matrix
+from conetomo.listmode.projectors.share import FLOORS, Fit, Piece, Pieces, Spread
+from conetomo.model.arrays import Array
+from conetomo.model.camera import Camera
+from conetomo.runtime.resources import parallel_tasks
+
+# A cell's events go in up to so many subsets of at least so many, for so many passes.
+_SUBSETS, _SUBSET, _PASSES = 16, 600, 6
+# A cell cannot see a direction in which its area is below this share of its greatest.
+_BLIND = 0.02
+# The widest view, in radians from the way to the object.
+_WIDEST = 1.2
+
+
+@dataclass(frozen=True)
+class Beams:
+    """The layout of the grouped events, and what a task does with its cells.
+
+    `camera` is a physical one, which goes with `ByPatch`.
+    """
+
+    matrix: Matrix
+    cells: ByPatch | ByPlace
+    camera: Camera | None
+    ball: Ball
+    stays = view_needs_events = False
+
+    @property
+    def row(self) -> tuple[int, int]:
+        return self.matrix.row
+
+    @property
+    def width(self) -> int:
+        return len(self.cells.centers) + 1
+
+    @property
+    def sorter(self) -> Sorter:
+        table = [self._atlas(center).row() for center in self.cells.centers]
+        tree = (np.zeros(1), np.array([[-1, 0, 0]]), np.reshape(table, (-1, sorting.CELL)))
+        return Sorter(self.matrix, tree, self.cells.cell_of)
+
+    def shares(self, counts: Array, most: int) -> Iterator[tuple[Beams, Spread]]:
+        """Of whole cells."""
+        tasks = max(4 * parallel_tasks(), math.ceil(counts.sum() / most))
+        owners = (np.cumsum(counts) - counts) * tasks // counts.sum()
+        for _, own in itertools.groupby(np.flatnonzero(counts[:-1]).tolist(), owners.__getitem__):
+            yield self, [(cell, 0, int(counts[cell])) for cell in own]
+
+    def fit(self, pieces: Pieces, directions: Array) -> list[tuple[int, Array]]:
+        """For each cell, the integral of the density along each direction."""
+        centers = self.cells.centers
+        cells = itertools.groupby(pieces, lambda piece: piece.cell)
+        return [
+            (cell, self._beam(cell, centers[cell], list(own), directions)) for cell, own in cells
+        ]
+
+    def _angle(self, center: Array) -> float:
+        sine = self.ball.radius / max(float(np.linalg.norm(center - self.ball.center)), 1e-300)
+        return min(math.asin(min(sine, 1)), _WIDEST)
+
+    def _atlas(self, center: Array) -> Atlas:
+        projector = self.matrix.projector
+        offset = (center - projector.grid.center) / projector.distance
+        return Atlas.towards(offset, self._angle(center), projector.sigmas)
+
+    def _beam(self, cell: int, center: Array, pieces: Sequence[Piece], directions: Array) -> Array:
+        from scipy import ndimage
+
+        atlas = self._atlas(center)
+        side, density = int(atlas.shells[0, charts.SIDE]), float(atlas.shells[0, charts.DENSITY])
+        v, u = (np.indices((side, side)).reshape(2, -1) - (side - 1) / 2) / density
+        inside = np.flatnonzero(u * u + v * v < math.tan(self._angle(center) / 2) ** 2)
+        scale = 1 / (1 + u[inside] ** 2 + v[inside] ** 2)
+        ways = (
+            np.column_stack([2 * u[inside] * scale, 2 * v[inside] * scale, 2 * scale - 1])
+            @ atlas.frame
+        )
+        exposure = self._exposure(cell, ways)
+        found = np.zeros(side * side)
+        if (seen := exposure > 0).any():
+            # The fit would sharpen any fine detail in which the exposure and the shade disagree.
+            # So the shade is what remains of the exposure, once the rest of that is made smooth.
+            powers = np.polynomial.polynomial.polyvander2d(u[inside][seen], v[inside][seen], [2, 2])
+            rest = np.log(exposure / self._shade(cell, ways), where=seen, out=np.zeros(len(ways)))[
+                seen
+            ]
+            smooth = np.exp(powers @ np.linalg.lstsq(powers, rest)[0])
+            gains = (scale * exposure)[seen] / smooth
+            fluxes = self._fitted(atlas, pieces, inside[seen], gains, exposure[seen])
+            # A source that emits 1 at the model's distance is a flux of 1 over that squared.
+            found[inside[seen]] = (
+                fluxes * (density / (2 * scale[seen] * self.matrix.projector.distance)) ** 2
+            )
+        own = directions @ atlas.frame.T
+        places = (own[:, [1, 0]] / np.maximum(1 + own[:, 2:], 1e-9)).T * density + (side - 1) / 2
+        chart = ndimage.gaussian_filter(found.reshape(side, side), 0.5, mode="constant")
+        beam = ndimage.map_coordinates(chart, places, order=1)
+        return np.where(self._exposure(cell, directions) > 0, beam, np.nan).astype(np.float32)
+
+    def _fitted(
+        self, atlas: Atlas, pieces: Sequence[Piece], pixels: Array, gains: Array, exposure: Array
+    ) -> Array:
+        count, share = (
+            sum(len(piece.rows) for piece in pieces),
+            Factorised(self.matrix, {0: atlas}, [None]),
+        )
+        subsets = int(np.clip(count // _SUBSET, 1, _SUBSETS))
+        rows = np.concatenate([piece.rows for piece in pieces])
+        parts = [[Piece(0, 0, np.ascontiguousarray(rows[i::subsets]))] for i in range(subsets)]
+        fluxes, typical = np.full(len(pixels), count / exposure.sum()), float(np.median(exposure))
+        background, view = 0.02 * count / typical, np.zeros(atlas.pixels, np.float32)
+        for part in parts * _PASSES:
+            view[pixels] = fluxes * gains
+            found, portion = share.turn(part, view, Fit(background)), len(part[0].rows) / count
+            fluxes *= found.array[pixels] * gains / (portion * exposure)
+            fluxes = np.maximum(fluxes, 1e-9 * fluxes.max())
+            background = max(
+                background * found.figures[FLOORS] / (portion * typical), 1e-4 * count / typical
+            )
+        return fluxes
+
+    def _exposure(self, cell: int, ways: Array) -> Array:
+        """The events from one photon a second at the model's distance; zero where it is blind."""
+        if not isinstance(self.cells, ByPatch):
+            return np.ones(len(ways))
+        (view, group), poses = divmod(cell, len(self.cells.groups.areas)), self.cells.poses
+        table = self.cells.groups.areas[group : group + 1]
+        areas = values_at(table, np.ascontiguousarray(ways @ poses.rotations[view]))[0]
+        areas *= areas > _BLIND * table.max()
+        return areas * poses.seconds[view] / (4 * math.pi * self.matrix.projector.distance**2)
+
+    def _shade(self, cell: int, ways: Array) -> Array:
+        if not (isinstance(self.cells, ByPatch) and self.camera and self.matrix.response):
+            return np.ones(len(ways))
+        view, group = divmod(cell, len(self.cells.groups.areas))
+        vertices = self.cells.groups.vertices[group]
+        vertices = np.ascontiguousarray(vertices[:: max(len(vertices) // 16, 1)])
+        points = (
+            vertices.mean(axis=0)
+            + self.matrix.projector.distance * ways @ self.cells.poses.rotations[view]
+        )
+        shares = (
+            transmission(matter_of(self.camera), vertices, points, self.matrix.response.lines[0])
+            + 1e-30
+        )
+        return (shares / shares.mean(axis=1, keepdims=True)).mean(axis=0)

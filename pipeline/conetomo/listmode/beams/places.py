@@ -1,0 +1,112 @@
+"""The cells of vertices that beam data has one vertex for, and the ball that they look at."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from conetomo.camera.acceptance import Acceptance
+from conetomo.camera.places import CELL
+from conetomo.listmode.placement import Meeting
+from conetomo.listmode.projectors.cells import best_cut
+from conetomo.listmode.survey import Survey
+from conetomo.model import column
+from conetomo.model.arrays import Array
+from conetomo.model.camera import Poses
+from conetomo.model.grid import Bounds, Grid
+
+# Without a camera, a cell keeps at least so many of the sample, and of all the events.
+_LEAST_SAMPLE, _LEAST_EVENTS = 12, 300
+
+
+class Ball(NamedTuple):
+    """The object lies in it. `grid` is the default for an image."""
+
+    center: Array
+    radius: float
+    grid: Grid
+
+    @classmethod
+    def of(cls, bounds: Bounds | None, survey: Survey) -> Ball:
+        """Round the bounds; or round the places where the cones meet, with room to spare."""
+        if bounds is not None:
+            grid = Grid.of(64, bounds, 3)
+            return cls(grid.center, float(np.linalg.norm(grid.extent)) / 2, grid)
+        meeting = Meeting.of(survey)
+        low, high = meeting.quantile(0.01), meeting.quantile(0.99)
+        center = (low + high) / 2
+        distance = np.median(np.linalg.norm(survey.sample[:, column.VERTEX] - center, axis=1))
+        half = 0.6 * float((high - low).max()) + 0.1 * float(distance)
+        return cls(center, 1.5 * half, Grid.of(64, (center[:, None] + [-half, half]).tolist(), 3))
+
+
+@dataclass(frozen=True)
+class ByPatch:
+    """For a physical camera: the same groups of its patches in each view."""
+
+    poses: Poses
+    patches: Array  # the centres of all, in the camera's frame
+    groups: Acceptance
+
+    @classmethod
+    def of(cls, acceptance: Acceptance, poses: Poses, ball: Ball) -> ByPatch:
+        places = poses.to_object(
+            acceptance.vertices.mean(axis=(0, 1)), np.arange(len(poses.seconds))
+        )
+        distance = np.median(np.linalg.norm(places - ball.center, axis=1))
+        groups = acceptance.merged(acceptance.count_within(CELL * max(distance, ball.radius)))
+        return cls(poses, acceptance.vertices.mean(axis=1), groups)
+
+    @property
+    def centers(self) -> Array:
+        views = np.arange(len(self.poses.seconds))[:, None]
+        return self.poses.to_object(self.groups.vertices.mean(axis=1)[None], views).reshape(-1, 3)
+
+    def cell_of(self, rows: Array) -> Array:
+        views, count = np.nan_to_num(rows[:, column.VIEW]).astype(int), len(self.groups.areas)
+        views *= len(self.poses.seconds) > 1
+        if count == 1:
+            return views
+        own = self.poses.to_camera(np.nan_to_num(rows[:, column.VERTEX]), views)
+        return views * count + _nearest(self.patches, own) * count // len(self.patches)
+
+
+@dataclass(frozen=True)
+class ByPlace:
+    """Without one: clusters of the vertices."""
+
+    centers: Array
+
+    @classmethod
+    def of(cls, survey: Survey, ball: Ball) -> ByPlace:
+        vertices = survey.sample[:, column.VERTEX]
+        least = max(_LEAST_SAMPLE, _LEAST_EVENTS * len(vertices) // survey.measured)
+        centers = np.array(_clusters(vertices, ball, least))
+        for _ in range(3):  # so that a cut through a detector moves to the gap beside it
+            own = _nearest(centers, vertices)
+            counts = np.bincount(own, minlength=len(centers))
+            sums = np.column_stack([np.bincount(own, x, len(centers)) for x in vertices.T])
+            kept = counts >= min(least / 2, counts.max())
+            centers = sums[kept] / counts[kept, None]
+        return cls(centers)
+
+    def cell_of(self, rows: Array) -> Array:
+        return _nearest(self.centers, np.nan_to_num(rows[:, column.VERTEX]))
+
+
+def _clusters(vertices: Array, ball: Ball, least: int) -> list[Array]:
+    center = vertices.mean(axis=0)
+    distance = max(float(np.linalg.norm(center - ball.center)), ball.radius)
+    is_wide = vertices.var(axis=0).sum() > (CELL * distance) ** 2 and len(vertices) >= 2 * least
+    if not is_wide or (cut := best_cut(vertices / distance)) is None:
+        return [center]
+    above = vertices[:, cut[0]] / distance > cut[1]
+    return _clusters(vertices[~above], ball, least) + _clusters(vertices[above], ball, least)
+
+
+def _nearest(centers: Array, points: Array) -> Array:
+    from scipy.spatial import KDTree
+
+    return KDTree(centers).query(points)[1]
