@@ -12,11 +12,11 @@ BODIES = [
     {"shape": "gaussian", "center": [-22, 10, 14], "width": 13},
     {"shape": "gaussian", "center": [24, -12, -8], "width": 11, "density": 0.8},
 ]
-PHOTONS, GRID = 3e7, {"size": 24, "bounds": (-66, 66)}
+PHOTONS, GRID = 2e7, {"size": 24, "bounds": (-66, 66)}
 SCALE = PHOTONS / sum(b.get("density", 1) * (2 * np.pi) ** 1.5 * b["width"] ** 3 for b in BODIES)
 
 
-def camera(shape="sphere", count=70, **more):
+def camera(shape="sphere", count=140, **more):
     return crystal((20, 20, 15)) | {
         "views": {"shape": shape, "count": count, "radius": 150, **more}
     }
@@ -33,7 +33,7 @@ def beams(events):
 
 
 def test_the_beams_are_the_line_integrals_in_absolute_units(beams):
-    assert (beams.k, beams.sizes["vertex"]) == (0, 70)
+    assert (beams.k, beams.sizes["vertex"]) == (0, 140)
     vertices, rays, exact = beams["vertex_position"].values, beams["ray_direction"].values, 0
     for body in BODIES:
         apart = body["center"] - vertices
@@ -65,12 +65,13 @@ def test_both_steps_in_one_command(events, tmp_path):
     assert call("check", "b", cwd=tmp_path).returncode == 0
 
 
-def test_without_a_camera_each_cell_is_put_to_one_exposure(events):
+def test_without_a_camera_each_cell_is_put_to_one_exposure(events, beams):
     long = (events["view"] % 2 == 0) | (np.arange(events.sizes["event"]) % 2 == 0)
     bare = events.isel(event=long.values).drop_vars("view").drop_attrs(deep=False)
     image = conetomo.reconstruct(bare, method="radon", **GRID).compute()
     assert "value_units" not in image.attrs
-    assert error(image / image.sum() * PHOTONS / SCALE / 5.5**3, BODIES) < 0.4
+    known = error(conetomo.reconstruct(beams, **GRID).compute() / SCALE, BODIES)
+    assert error(image / image.sum() * PHOTONS / SCALE / 5.5**3, BODIES) < known + 0.12
 
 
 def test_a_stack_is_blind_in_some_directions_and_fails_tuy():

@@ -203,7 +203,7 @@ def test_nan_events_and_cones_that_miss_are_counted_and_change_nothing(events):
     ("options", "message"),
     [
         ({"bounds": [(-9, 9), (-9, 9), (-900, -800)], "angular_resolution": 0}, "No event's cone"),
-        ({"method": "radon"}, "not events. Use mlem or backproject"),
+        ({"method": "tuy"}, "not events. Use mlem or map or backproject"),
         ({"method": "backproject"}, "not iterative"),
         ({"smoothing": 2.0}, "takes no --smoothing"),
         ({"iterations": 0}, "iterations must be"),

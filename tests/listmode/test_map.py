@@ -24,6 +24,7 @@ from support import (
     density,
     difference,
     event_spec,
+    klein_nishina_mm2,
     photon_spec,
     simulated,
 )
@@ -107,7 +108,10 @@ def test_ten_thousand_events_do_better_than_mlem_at_its_best(phantom, prior, sha
 
 def test_the_background_takes_the_events_of_no_source():
     events = simulated(photon_spec([ball([18, -12, 6], 8)], 6e6, window="5%"))
-    angles = np.arccos(np.random.default_rng(0).uniform(-0.3, 0.95, len(events["angle"][::5])))
+    cosines = np.linspace(-1, 0.95, 500)  # as photons from all directions would scatter
+    law = klein_nishina_mm2(364, cosines)
+    count = len(events["angle"][::5])
+    angles = np.arccos(np.random.default_rng(0).choice(cosines, count, p=law / law.sum()))
     events["first_deposit"].values[::5] = 364 - 364 / (1 + 364 / 511 * (1 - np.cos(angles)))
     image = conetomo.reconstruct(
         events, method="map", size=(20, 20, 8), bounds=[(-60, 60)] * 2 + [(-24, 24)]

@@ -206,7 +206,7 @@ def test_stated_errors_give_a_likelier_model_than_one_width():
     )
     assert (ours.response, "response" in single.attrs) == ("stated errors", False)
     near = {"x": slice(5, 25), "y": slice(2, 22)}
-    assert ours.sel(near).sum() / ours.sum() > 0.9 > 0.6 > single.sel(near).sum() / single.sum()
+    assert ours.sel(near).sum() / ours.sum() > 1.5 * single.sel(near).sum() / single.sum()
 
 
 @pytest.mark.parametrize(

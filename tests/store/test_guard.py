@@ -23,7 +23,7 @@ CAMERA = """
 scatterer = [{ center = [0, 0, -80], size = [90, 90, 2] }]
 absorber = [{ center = [0, 0, -200], size = [90, 90, 20] }]
 """
-EVENT = "SE\nET CO\nCE 344 1 20 1\nCD 1 0 -10 0 0 0 1 0 -30 0 0 0 0 0 0 0 0 0\n"
+EVENT = "SE\nET CO\nTI 1\nCE 344 1 20 1\nCD 1 0 -10 0 0 0 1 0 -30 0 0 0 0 0 0 0 0 0\n"
 # An input starts with <, and an output with >. Text files have a picture's ending, to tempt `plot`.
 COMMANDS = [
     "demo >folder",
@@ -31,7 +31,10 @@ COMMANDS = [
     "reconstruct <data.zarr >out.zarr --size 8 --keep-profiles >profiles.zarr",
     "reconstruct <events.zarr >out.zarr --size 4 --sensitivity <camera.svg",
     "reconstruct <events.zarr >out.zarr --size 4 --bounds=-9:9 --sensitivity <solid.zarr",
+    "reconstruct <events.zarr >out.zarr --size 4 --bounds=-9:9 --attenuation <solid.zarr",
     "import <all.tra >out.zarr",
+    "import <all.tra >out.zarr --camera <camera.svg --orientation <turns.svg",
+    "arm <events.zarr --source 0,0,0 --plot >out.png",
     "import <radon.npy >out.zarr --dims axis,offset --axes <axes.svg --offsets <offsets.npy",
     "export <image.tif >out.tif",
     "export <image.zarr >out.ome.zarr",
@@ -49,7 +52,9 @@ COMMANDS = [
 def _inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
     texts = {"spec.svg": SPEC, "camera.svg": CAMERA, "part.tra": EVENT, "all.tra": "IN part.tra\n"}
-    for name, text in (texts | {"axes.svg": "1 0\n0 1\n0.6 0.8\n"}).items():
+    for name, text in (
+        texts | {"axes.svg": "1 0\n0 1\n0.6 0.8\n", "turns.svg": "OG 0 0 90 30 0\n"}
+    ).items():
         (folder / name).write_text(text)
     np.save(folder / "radon.npy", np.ones((3, 9)))
     np.save(folder / "offsets.npy", np.linspace(-1, 1, 9))
@@ -60,7 +65,7 @@ def _inputs(tmp_path_factory):
     conetomo.simulate(event_spec(50), output=folder / "events.zarr")
     solid = conetomo.reconstruct(conetomo.simulate(cone_spec(3, 1, 50, 50, 20)), size=4)
     conetomo.save(
-        (0 * solid + 1).assign_coords({d: 20 * solid[d] for d in "xyz"}), folder / "solid.zarr"
+        (0 * solid + 0.01).assign_coords({d: 20 * solid[d] for d in "xyz"}), folder / "solid.zarr"
     )
     return folder
 

@@ -56,7 +56,7 @@ def check(
     data = _views(camera, bounds) if camera else view(geometry_of(source))
     if not isinstance(data, ConeData | BeamData | RadonData):
         raise InputError(
-            "Tuy's condition is for cone, beam and Radon data, and cameras; not for events, "
+            "Tuy's condition is for cone, beam and Radon data or a camera, not events, "
             "profiles or images."
         )
     facts, coverage = verdict(data, chosen_grid(size, bounds, data.default_grid()))

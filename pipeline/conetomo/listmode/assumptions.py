@@ -53,12 +53,15 @@ class EventModel:
         return Holding.of(self.matrix.projector.grid, self.matrix.lead)
 
     def background_sensitivity(self) -> float:
-        """That of a typical voxel, as its column is."""
+        """That of a typical voxel, but for the angles by which its photons would scatter."""
         if self.matrix.response is None:
             return 0.0
         spans = [slice(None, None, side // 16 + 1) for side in self.matrix.projector.grid.shape]
         values = np.array([field.on(spans) for field in self.sensitivity])
-        return float(np.median(values[values > 0])) if (values > 0).any() else 0.0
+        if not (values > 0).any():  # a sensitivity that is zero nearly everywhere
+            values = np.array([field.on().max() for field in self.sensitivity])
+        typical = float(np.median(values[values > 0])) if (values > 0).any() else 0.0
+        return typical * self.matrix.floor_share(self.survey.sample)
 
 
 def event_model(

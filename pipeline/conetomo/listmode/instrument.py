@@ -50,7 +50,13 @@ class Instrument:
     def of(cls, data: EventData, options: Mapping[str, Any]) -> Instrument:
         given = options.get("sensitivity")
         camera = read_camera(given) if given is not None and is_camera(given) else None
-        return cls(data, camera or stored_camera(data.attrs), data.selection)
+        camera = camera or stored_camera(data.attrs)
+        try:
+            return cls(data, camera, data.selection)
+        except InputError:  # a user's own attributes may have those names
+            if camera and camera.is_physical:
+                raise
+            return cls(data, camera, Selection())
 
     @property
     def physical(self) -> Camera | None:

@@ -49,7 +49,8 @@ def _suggestion(attrs: Mapping[str, Any], most_blur: float) -> str:
     if is_finer and errors > _NOISY:
         ways.append("--method harmonic uses all the angles, for less noise and fewer streaks")
     if attrs.get("determined") is False:
-        ways.append("--method tv makes up for the planes that no vertex lies in")
+        name = "map" if attrs.get("input_kind") == "events" else "tv"
+        ways.append(f"--method {name} makes up for the planes that no vertex lies in")
     elif attrs.get("relative_blur", 0) > most_blur:
         ways.append("--method tv keeps edges sharp, if the object is made of even regions")
     return "; ".join(ways)

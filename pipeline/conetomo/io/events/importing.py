@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from conetomo import registry
 from conetomo.camera.matter import check_line
 from conetomo.errors import InputError, suggestion, warn
 from conetomo.graph.tasks import task
@@ -153,7 +154,7 @@ def _read(
     # A file's size bounds its events only loosely, since it may be packed; and not at all if it
     # may name other files.
     size = 30 * sum(path.stat().st_size for path in paths)
-    is_bounded = not any(EVENT_FORMATS[how.form].names_others for how in readings)
+    is_bounded = not any(registry.EVENT_FORMATS[how.form].names_others for how in readings)
     in_memory = is_bounded and active_client() is None and size < resources().capacity()
     jobs = [
         task("read", convert, paths[n].absolute(), readings[n], work / str(i), piece, in_memory)

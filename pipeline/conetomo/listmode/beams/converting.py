@@ -55,7 +55,9 @@ def beams_of(
     if camera := instrument.physical:
         with timed("sensitivity"):
             facts = (instrument.selection, instrument.lines[0], survey.measured, ball.grid)
-            cells = ByPatch.of(Acceptance.of(camera, *facts), instrument.poses(), ball)
+            cells = ByPatch.of(
+                Acceptance.of(camera, *facts), instrument.poses(), ball, survey.measured
+            )
     else:
         cells = ByPlace.of(survey, ball)
     directions = points.sphere(3, round(4 * math.pi / float(np.clip(sigmas[0], *_STEPS)) ** 2))
@@ -64,7 +66,9 @@ def beams_of(
         with work_folder(output) as folder:
             _fill(
                 values,
-                Grouping(rows, Beams(matrix, cells, camera, ball), folder, progress),
+                Grouping(
+                    rows, Beams(matrix, cells, camera, ball, survey.measured), folder, progress
+                ),
                 directions,
             )
     attrs = {

@@ -27,8 +27,12 @@ from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.runtime.resources import parallel_tasks
 
-# A cell's events go in up to so many subsets of at least so many, for so many passes.
-_SUBSETS, _SUBSET, _PASSES = 16, 600, 6
+# A cell's events go in up to so many subsets, of at least so many.
+_SUBSETS, _SUBSET = 16, 400
+# Each subset sharpens a beam, and adds noise, which the cells average out between them. So the
+# steps follow the count of all the events: so many for a million, by its fourth root, and
+# within limits.
+_STEPS, _FEWEST, _MOST = 56, 16, 128
 # A cell cannot see a direction in which its area is below this share of its greatest.
 _BLIND = 0.02
 # The widest view, in radians from the way to the object.
@@ -46,6 +50,7 @@ class Beams:
     cells: ByPatch | ByPlace
     camera: Camera | None
     ball: Ball
+    events: int
     stays = view_needs_events = False
 
     @property
@@ -132,7 +137,8 @@ class Beams:
         parts = [[Piece(0, 0, np.ascontiguousarray(rows[i::subsets]))] for i in range(subsets)]
         fluxes, typical = np.full(len(pixels), count / exposure.sum()), float(np.median(exposure))
         background, view = 0.02 * count / typical, np.zeros(atlas.pixels, np.float32)
-        for part in parts * _PASSES:
+        steps = np.clip(_STEPS * (self.events / 1e6) ** 0.25, _FEWEST, _MOST)
+        for part in parts * math.ceil(steps / subsets - 0.3):
             view[pixels] = fluxes * gains
             found, portion = share.turn(part, view, Fit(background)), len(part[0].rows) / count
             fluxes *= found.array[pixels] * gains / (portion * exposure)

@@ -19,6 +19,8 @@ from conetomo.model.grid import Bounds, Grid
 
 # Without a camera, a cell keeps at least so many of the sample, and of all the events.
 _LEAST_SAMPLE, _LEAST_EVENTS = 12, 300
+# A task holds a cell's events, so one with more than about so many is cut.
+_MOST_EVENTS = 2**20
 
 
 class Ball(NamedTuple):
@@ -51,12 +53,16 @@ class ByPatch:
     groups: Acceptance
 
     @classmethod
-    def of(cls, acceptance: Acceptance, poses: Poses, ball: Ball) -> ByPatch:
+    def of(cls, acceptance: Acceptance, poses: Poses, ball: Ball, events: int) -> ByPatch:
         places = poses.to_object(
             acceptance.vertices.mean(axis=(0, 1)), np.arange(len(poses.seconds))
         )
         distance = np.median(np.linalg.norm(places - ball.center, axis=1))
-        groups = acceptance.merged(acceptance.count_within(CELL * max(distance, ball.radius)))
+        count = acceptance.count_within(CELL * max(distance, ball.radius))
+        busiest = events * poses.seconds.max() / poses.seconds.sum()
+        while count < len(acceptance.areas) and busiest > count * _MOST_EVENTS:
+            count *= 2
+        groups = acceptance.merged(count)
         return cls(poses, acceptance.vertices.mean(axis=1), groups)
 
     @property
@@ -83,7 +89,9 @@ class ByPlace:
     def of(cls, survey: Survey, ball: Ball) -> ByPlace:
         vertices = survey.sample[:, column.VERTEX]
         least = max(_LEAST_SAMPLE, _LEAST_EVENTS * len(vertices) // survey.measured)
-        centers = np.array(_clusters(vertices, ball, least))
+        centers = np.array(
+            _clusters(vertices, ball, (least, _MOST_EVENTS * len(vertices) / survey.measured))
+        )
         for _ in range(3):  # so that a cut through a detector moves to the gap beside it
             own = _nearest(centers, vertices)
             counts = np.bincount(own, minlength=len(centers))
@@ -96,14 +104,19 @@ class ByPlace:
         return _nearest(self.centers, np.nan_to_num(rows[:, column.VERTEX]))
 
 
-def _clusters(vertices: Array, ball: Ball, least: int) -> list[Array]:
+def _clusters(vertices: Array, ball: Ball, limits: tuple[float, float]) -> list[Array]:
+    """The limits are those of the sample in one."""
     center = vertices.mean(axis=0)
     distance = max(float(np.linalg.norm(center - ball.center)), ball.radius)
-    is_wide = vertices.var(axis=0).sum() > (CELL * distance) ** 2 and len(vertices) >= 2 * least
-    if not is_wide or (cut := best_cut(vertices / distance)) is None:
+    is_wide = vertices.var(axis=0).sum() > (CELL * distance) ** 2 or len(vertices) > limits[1]
+    if (
+        not is_wide
+        or len(vertices) < 2 * limits[0]
+        or (cut := best_cut(vertices / distance)) is None
+    ):
         return [center]
     above = vertices[:, cut[0]] / distance > cut[1]
-    return _clusters(vertices[~above], ball, least) + _clusters(vertices[above], ball, least)
+    return _clusters(vertices[~above], ball, limits) + _clusters(vertices[above], ball, limits)
 
 
 def _nearest(centers: Array, points: Array) -> Array:

@@ -70,6 +70,16 @@ class Matrix:
         chances = terms.weights.sum(axis=-1)
         return (values * chances).sum(axis=1) + values[:, 0] * ~chances.any(axis=1)
 
+    def floor_share(self, sample: Array) -> float:
+        """The background's events for each of such a voxel's, within the sample's angles."""
+        angles, energy = sample[:, column.ANGLE], np.median(sample[:, column.ENERGY])
+        cosines = np.linspace(np.cos(angles.max()), np.cos(angles.min()), 200)
+        share = max(np.ptp(cosines) / 2, 0.05)
+        if self.projector.klein_nishina:
+            own = klein_nishina(np.cos(angles), energy)
+            share *= klein_nishina(cosines, energy).mean() * np.mean(1 / own)
+        return float(share)
+
     def spot(self, sample: Array) -> Spot | None:
         """For some events that lie together, if there is any shade."""
         if self.shading is None:

@@ -120,7 +120,7 @@ class SkyJob:
             warn(f"{survey.measured - measured} events have no pointing, and were left out.")
         with timed("sensitivity"):
             sensitivity = self._sensitivity().reshape(self.frame.shape)
-        maps, shape = Maps(self.pixels, sigmas), self.frame.shape
+        maps, shape = Maps(Pixels(self.pixels.nside), sigmas), self.frame.shape
         with work_folder(self.output) as folder:
             layout = Circles(response, maps, scatters, pointed)
             system = SkyPasses.of(

@@ -54,7 +54,7 @@ def sees_all(beams: Array, vertices: Array, directions: Array, grid: Grid) -> Ar
     apart = tree.query(directions[:: len(directions) // 500 + 1], min(2 * n - 1, len(directions)))[
         0
     ]
-    reach = min(2.5 * float(np.quantile(apart, 0.9)), 0.5)
+    reach = 2.5 * float(np.quantile(apart, 0.9))
     shells = [radius * points.sphere(n, 60) for radius in (0.3, 0.65, REGION)]
     probes, seen = grid.center + np.vstack(shells) * grid.extent / 2, np.empty(len(beams), bool)
     for row, vertex in enumerate(vertices):
