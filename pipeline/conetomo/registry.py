@@ -53,7 +53,7 @@ class Method:
     sharpness: str = ""
     most_blur: float | None = None
     stops_itself: bool = False
-    fits_background: bool = False
+    is_penalised: bool = False
 
     @property
     def takes_beams(self) -> bool:
@@ -232,7 +232,7 @@ METHODS = _table(
         "Penalised likelihood: the most accurate, with its weight and its stop from the data",
         sharpness="before the fit sharpens it",
         stops_itself=True,
-        fits_background=True,
+        is_penalised=True,
     ),
     Method(
         "backproject",

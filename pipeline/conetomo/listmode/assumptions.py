@@ -48,9 +48,10 @@ class EventModel:
     sensitivity: Sequence[Field]
     settings: dict[str, Any]
     is_absolute: bool
+    is_penalised: bool
 
     def holding(self) -> Holding:
-        return Holding.of(self.matrix.projector.grid, self.matrix.lead)
+        return Holding.of(self.matrix.projector.grid, self.matrix.lead, self.is_penalised)
 
     def background_sensitivity(self) -> float:
         """That of a typical voxel, but for the angles by which its photons would scatter."""
@@ -70,9 +71,9 @@ def event_model(
     survey: Survey,
     grid: Grid,
     options: Mapping[str, Any],
-    needs_background: bool = False,
+    is_penalised: bool = False,
 ) -> EventModel:
-    """Fill in the defaults, and check the options."""
+    """Fill in the defaults, and check the options. A penalised fit needs a background."""
     survey.warn_of_gaps(instrument.data.count)
     source = options.get("sensitivity")
     kind = "camera" if instrument.camera else "uniform"
@@ -103,7 +104,7 @@ def event_model(
         described = repr(attenuation.grid).encode() + attenuation.values.tobytes()
         settings["attenuation"] = hashlib.sha256(described).hexdigest()[:16]
     shading = Shading(grid, lines, camera, attenuation) if camera or attenuation else None
-    is_plain = not (needs_background or instrument.lines or response.ladder or response.orders > 1)
+    is_plain = not (is_penalised or instrument.lines or response.ladder or response.orders > 1)
     matrix = Matrix(projector, None if is_plain else response, shading)
     is_absolute = kind == "camera" and camera is not None
     if is_absolute:
@@ -112,7 +113,7 @@ def event_model(
     else:
         fields = [_relative(kind, source, instrument, survey, grid, line) for line in lines]
         fields = _attenuated(fields, matrix, survey) if attenuation else fields
-    return EventModel(rows, survey, matrix, fields, settings, is_absolute)
+    return EventModel(rows, survey, matrix, fields, settings, is_absolute, is_penalised)
 
 
 def cone_model(

@@ -21,23 +21,30 @@ from conetomo.runtime.resources import active_client, task_memory
 
 # The bytes that a task holds for each voxel of its block: the image, its tiles, and partial sums.
 VOXEL_BYTES = 64
+# Up to so many voxels, sending the image costs less than a scheduler takes for such steps.
+_SMALL = 2**21
 
 
 @dataclass(frozen=True)
 class Holding:
-    """An image of one block is a NumPy array, unless there is a cluster. Others are Dask's."""
+    """An image of one block is mostly NumPy's, unless there is a cluster. Others are Dask's."""
 
     shape: tuple[int, ...]
     block: tuple[int, ...]
     is_plain: bool
 
     @classmethod
-    def of(cls, grid: Grid, lead: tuple[int, ...] = ()) -> "Holding":
-        """`lead` has the number of lines, if there are several. Each block holds them all."""
+    def of(cls, grid: Grid, lead: tuple[int, ...] = (), is_busy: bool = False) -> "Holding":
+        """`lead` has the number of lines, if there are several. Each block holds them all.
+
+        For a method that `is_busy` with many small steps on the image, a small one stays here.
+        """
         shape = (*lead, *grid.shape)
         if VOXEL_BYTES * math.prod(shape) > task_memory():
             return cls(shape, image_chunk(grid, lead), False)
-        return cls(shape, shape, active_client() is None)
+        return cls(
+            shape, shape, active_client() is None or (is_busy and math.prod(shape) <= _SMALL)
+        )
 
     @property
     def is_whole(self) -> bool:
@@ -62,7 +69,7 @@ class Holding:
         if not isinstance(image, da.Array):
             image = np.ascontiguousarray(image, np.float32)
             if self.is_plain:
-                return [image]
+                return [task("image", same, image) if active_client() else image]
             image = da.from_array(image, self.block, name=False)
         image = image.astype(np.float32).rechunk(self.block, method="tasks")
         return list(image.to_delayed(optimize_graph=False).ravel())

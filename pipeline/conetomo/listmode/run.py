@@ -93,7 +93,7 @@ class _Job:
         holding, events = Holding.of(self.grid, self.lead), self.asked.data.count
         reads = 2 * sum(variable.nbytes for variable in self.asked.data.variables.values())
         is_plain = not (
-            self.instrument.columns > column.COLUMNS or self.lines or method.fits_background
+            self.instrument.columns > column.COLUMNS or self.lines or method.is_penalised
         )
         grouped = events * (_PLAIN_BYTES if is_plain else _TERM_BYTES * max(self.lead, default=1))
         if not fits_in_memory(grouped):
@@ -109,7 +109,7 @@ class _Job:
     def solve(self) -> xr.DataArray:
         asked, solver = self.asked, self.solver
         facts = (self.instrument, self.rows, self.survey, self.grid, asked.options)
-        model = event_model(*facts, asked.method.fits_background)
+        model = event_model(*facts, asked.method.is_penalised)
         choice = Choice.of(self.projector, model, solver.subsets)
         attrs = {
             "method": asked.method.name,

@@ -48,6 +48,7 @@ def draw_camera(camera: Camera) -> Figure:
     low, high = np.vstack(reached).min(axis=0), np.vstack(reached).max(axis=0)
     limits = {f"{name}lim": pair for name, *pair in zip("xyz", low, high, strict=True)}
     space.set(**limits, **{f"{name}label": name + unit for name in "xyz"})
+    space.locator_params(nbins=4)
     space.set_box_aspect(np.maximum(high - low, 0.1 * (high - low).max()), zoom=0.9)
     views = f"{len(poses.seconds)} views" if len(poses.seconds) > 1 else "one view"
     space.set_title(f"the object's frame: {views}, {poses.seconds.sum():g} s")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LogNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure, SubFigure
 
@@ -28,6 +29,13 @@ def norm_of(finite: Array, scale: str) -> Normalize:
     if scale == "sqrt":
         return PowerNorm(0.5, 0, high, clip=True)
     return LogNorm(1e-4 * high, high, clip=True)
+
+
+def tidy(bar: Colorbar) -> Colorbar:
+    """A scale that clips would put a tick beyond its end on top of the last one."""
+    if isinstance(bar.norm, PowerNorm):
+        bar.set_ticks([tick for tick in bar.get_ticks() if 0 <= tick <= (bar.norm.vmax or 0)])
+    return bar
 
 
 def size_of(is_flat: bool, count: int = 1) -> tuple[float, float]:
@@ -77,7 +85,7 @@ def draw_sections(
         panel.set_ylabel(labels[plane[1]], parse_math=False)
         panel.set_title(place(plane), parse_math=False)
         lines[plane[0]], lines[plane[1]] = values[at[plane[1]], :], values[:, at[plane[0]]]
-    figure.colorbar(picture, ax=panels[: len(sections)], label=quantity)
+    tidy(figure.colorbar(picture, ax=panels[: len(sections)], label=quantity))
 
     rest = panels[len(sections) :]
     for panel, name in zip(rest, names, strict=False):

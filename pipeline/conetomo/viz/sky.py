@@ -13,7 +13,7 @@ from conetomo.errors import InputError, plain
 from conetomo.model.arrays import Array
 from conetomo.model.sky import SkyImage, angles_of, direction_of, unit_vectors
 from conetomo.viz.peaks import Peak, peaks_of
-from conetomo.viz.sections import check_scale, norm_of
+from conetomo.viz.sections import check_scale, norm_of, tidy
 
 _RADIUS = 20.0
 
@@ -51,7 +51,7 @@ def draw_sky(
         else:
             picture = _whole(panel, sky, values, peaks, style)
         unit = sky.attrs.get("value_units", "counts" if "log_likelihood" in sky.attrs else "value")
-        figure.colorbar(picture, shrink=0.7).set_label(
+        tidy(figure.colorbar(picture, shrink=0.7)).set_label(
             f"{plain(unit)} in a pixel", parse_math=False
         )
         parts = [f"{sky.lines[number]:g} keV"] if sky.lines else []
