@@ -132,6 +132,9 @@ def test_views_by_shape_face_their_centre():
         poses.rotations[:, :, 2], ways / np.linalg.norm(ways, axis=1)[:, None], atol=1e-12
     )
     assert poses.seconds.sum() == 90
+    assert read_camera(
+        {"camera": crystal((20, 20, 15)), "views": camera()["views"]}
+    ) == read_camera(camera())
     assert not conetomo.check(STACK, bounds=(-30, 30))["determined"]
     with pytest.raises(InputError, match="'turn' of the views"):
         read_camera(camera("helix", turn=3))

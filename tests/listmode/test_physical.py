@@ -175,6 +175,9 @@ def test_a_plain_store_takes_the_camera_as_an_option(one_line):
     image = conetomo.reconstruct(plain, sensitivity=STACK, iterations=8, **GRID)
     assert image.value_units == "photons/s"
     assert image.sum() == pytest.approx(8e6, rel=0.08)
+    continuum = plain.assign(energy=("event", np.geomspace(200, 2000, plain.sizes["event"])))
+    with pytest.raises(InputError, match="none stands out"):
+        conetomo.reconstruct(continuum, sensitivity=STACK, **GRID)
     with pytest.raises(InputError, match="right camera"):
         conetomo.reconstruct(plain, sensitivity=crystal(), **GRID)
     with pytest.raises(InputError, match="needs a 'view'"):

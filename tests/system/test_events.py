@@ -10,7 +10,18 @@ from distributed import Client, get_client
 
 import conetomo
 from conetomo.listmode import grouping, holding
-from support import CAMERA, COMMAND, difference, event_spec, pause_when, run, simulated, wait_for
+from support import (
+    CAMERA,
+    COMMAND,
+    ball,
+    difference,
+    event_spec,
+    pause_when,
+    photon_spec,
+    run,
+    simulated,
+    wait_for,
+)
 
 pytestmark = pytest.mark.system
 
@@ -81,3 +92,22 @@ def test_no_pass_brings_the_image_or_the_events_to_the_client(
     # An image of one block comes once, at the end.
     assert [size for size in sizes if size > 5000] == ([] if in_blocks else [expected.size])
     assert difference(conetomo.open(tmp_path / "i")["image"], expected) < 1e-5
+
+
+def test_physical_events_on_a_cluster():
+    """The transport, the sensitivity, the shades, `map`, the sky and the beams."""
+    spec = photon_spec([ball([15, 12, 5], 9)], 2e6, medium=[ball([0, 0, 0], 40, material="water")])
+    grid = {"size": 10, "bounds": (-35, 35), "attenuation": spec}
+
+    def results():
+        events = simulated(spec)
+        runs = [grid | {"iterations": 3}, {"sky": True, "nside": 8}, grid | {"method": "map"}]
+        images = [conetomo.reconstruct(events, **options).values for options in runs]
+        beams = conetomo.convert(events, "beam", bounds=grid["bounds"])["beam"].fillna(0).values
+        return events["angle"].values, beams, *images
+
+    expected = results()
+    with conetomo.cluster(2):
+        found = results()
+    for ours, theirs, within in zip(found, expected, (0, 1e-4, 1e-4, 1e-4, 0.02), strict=True):
+        assert difference(ours, theirs) <= within

@@ -14,9 +14,10 @@ from pydantic import ValidationError
 from conetomo.errors import InputError, suggestion, warn
 from conetomo.io.text.encoding import read_text
 from conetomo.model.camera import Camera
+from conetomo.model.emission import Media
 from conetomo.model.events import CAMERA_KEY
 from conetomo.model.launch import Launch
-from conetomo.model.spec import Media, Spec
+from conetomo.model.spec import Spec
 from conetomo.model.tables import Table
 from conetomo.store import guard
 
@@ -40,12 +41,12 @@ _LONG_KEY = re.compile(rf"(?:\.[^\S\n]*+[\w-]++[^\S\n]*+){{{_MOST_PARTS}}}")
 
 def read_spec(source: SpecSource) -> Spec:
     """A spec from a TOML file, or from a mapping with the same keys."""
-    return _validate(Spec, _load(source), source)
+    return _validate(Spec, _with_views(_load(source)), source)
 
 
 def read_camera(source: SpecSource) -> Camera:
     """A camera from a file or mapping of its own, or from the table 'camera' of a spec."""
-    content = _load(source)
+    content = _with_views(_load(source))
     return _validate(Camera, content.get("camera", content), source)
 
 
@@ -77,6 +78,15 @@ def stored_camera(attrs: Mapping[str, Any]) -> Camera | None:
 
 def read_launch(source: SpecSource) -> Launch:
     return _validate(Launch, _load(source), source)
+
+
+def _with_views(content: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Views beside a spec's camera are that camera's, unless it has its own."""
+    names, camera = {"view", "views"}, content.get("camera")
+    if not isinstance(camera, Mapping) or camera.keys() & names:
+        return content
+    camera = {**camera, **{name: content[name] for name in names & content.keys()}}
+    return {key: value for key, value in content.items() if key not in names} | {"camera": camera}
 
 
 def _load(source: SpecSource) -> Mapping[str, Any]:

@@ -15,9 +15,9 @@ from conetomo.io.specs import read_media
 from conetomo.listmode.instrument import is_camera
 from conetomo.model.arrays import Array
 from conetomo.model.data import Image, images_of
+from conetomo.model.emission import Medium
 from conetomo.model.grid import Grid
 from conetomo.model.materials import dense, material_of
-from conetomo.model.spec import Medium
 from conetomo.model.units import length_ratio
 from conetomo.runtime.compute import compute
 

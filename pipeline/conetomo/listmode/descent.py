@@ -15,7 +15,8 @@ import numpy as np
 from numpy import float32 as f32
 
 from conetomo.listmode.priors import Prior
-from conetomo.listmode.system import Image, Ratios, System, inverse, no_hit, numbers
+from conetomo.listmode.system import Image, Ratios, System, inverse, no_hit
+from conetomo.runtime.compute import compute
 
 _MEMORY = 8
 # The data bends the objective far less for a rough change than for a smooth one, so the prior's
@@ -57,7 +58,7 @@ def descend(system: System, prior: Prior, image: Image, background: float) -> It
             system.hold(gradient), 2 * roots.background * (1 - ratios.background / floor)
         )
         scaling = system.hold(1 / (1 + f32(_STIFFNESS) * penalty.curvature * image * gain))
-        value = float(numbers(penalty.value)[0])
+        value = float(compute(penalty.value)[0])
         return Point(image, roots.background**2 / floor, ratios, value, roots, slopes, scaling)
 
     roots = np.sqrt(image * sensitivity * (gain > 0)).astype(f32)
@@ -86,7 +87,7 @@ def descend(system: System, prior: Prior, image: Image, background: float) -> It
 
 
 def _dots(pairs: Sequence[tuple[_Vector, _Vector]]) -> list[float]:
-    sums = numbers(*((a.image * b.image).sum(dtype=float) for a, b in pairs))
+    sums = compute(*((a.image * b.image).sum(dtype=float) for a, b in pairs))
     return [float(s) + a.background * b.background for s, (a, b) in zip(sums, pairs, strict=True)]
 
 

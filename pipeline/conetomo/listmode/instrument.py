@@ -27,6 +27,8 @@ from conetomo.store.paths import place
 
 # Vertices may lie so many mm outside the scatterers, before the camera is taken for another.
 _ASIDE = 10.0
+# The least share of the events within 5% of a line that nobody named.
+_PEAK = 0.2
 
 
 def is_camera(source: Any) -> bool:
@@ -145,6 +147,11 @@ def _commonest(sums: Array) -> float:
     line = 1.02 * rising[np.argmax(np.searchsorted(rising, 1.04 * rising) - np.arange(len(rising)))]
     for _ in range(20):
         line = float(np.median(rising[np.abs(rising / line - 1) < 0.05]))
+    if np.mean(np.abs(rising / line - 1) < 0.05) < _PEAK:
+        raise InputError(
+            "A physical camera's sensitivity is that of a line, but none stands out among these "
+            "events. Import them with `--energy`; or for a continuum, with no camera."
+        )
     return float(f"{line:.4g}")
 
 

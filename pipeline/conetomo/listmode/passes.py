@@ -14,17 +14,8 @@ from dask.delayed import Delayed
 from conetomo.graph.tasks import task, tree
 from conetomo.listmode.grouping import Grouping, Part
 from conetomo.listmode.holding import Holding
-from conetomo.listmode.projectors.share import (
-    FLOORS,
-    HELD,
-    HELD_LOGARITHMS,
-    HITS,
-    LOGARITHMS,
-    Fit,
-    Pieces,
-    Share,
-    Sums,
-)
+from conetomo.listmode.kernels.tallies import FLOORS, HELD, HELD_LOGARITHMS, HITS, LOGARITHMS
+from conetomo.listmode.projectors.share import Fit, Pieces, Share, Sums
 from conetomo.listmode.system import Image, Lattice, Ratios
 from conetomo.model.arrays import Array
 from conetomo.runtime.compute import compute, persist, timed

@@ -13,7 +13,8 @@ import numpy as np
 from numpy import float32 as f32
 
 from conetomo.errors import InputError, suggestion
-from conetomo.listmode.system import Image, Lattice, System, numbers
+from conetomo.listmode.system import Image, Lattice, System
+from conetomo.runtime.compute import compute
 
 PRIORS = ("tv", "quadratic")
 # The total variation is that of the image's root. Of the image itself, a body would cost less the
@@ -40,7 +41,7 @@ def scales_of(system: System, image: Image) -> list[Any]:
     axes, counts = system.lattice.axes, image * system.sensitivity
     parts = (counts * image, counts, image)
     bright, events, total = (
-        np.maximum(n, 1e-300) for n in numbers(*(p.sum(axes, float, keepdims=True) for p in parts))
+        np.maximum(n, 1e-300) for n in compute(*(p.sum(axes, float, keepdims=True) for p in parts))
     )
     return [(bright / events).tolist(), (events / total).tolist(), np.maximum(events, 1).tolist()]
 

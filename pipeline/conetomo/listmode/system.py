@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
-import dask.array as da
 import numpy as np
 
 from conetomo.errors import InputError
 from conetomo.model.arrays import Array
-from conetomo.runtime.compute import compute
 
 # A Dask array where it lies on the workers. A method uses only what both kinds can do.
 Image = Any
@@ -92,11 +90,6 @@ class Lattice(Protocol):
 
     def gathered(self, slopes: Sequence[Image]) -> Image:
         """The adjoint of that."""
-
-
-def numbers(*sums: Any) -> tuple[Any, ...]:
-    """Small results from images of either kind, in one round."""
-    return compute(*sums) if any(isinstance(value, da.Array) for value in sums) else sums
 
 
 def inverse(sensitivity: Image) -> Image:

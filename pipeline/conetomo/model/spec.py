@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationError, WrapValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from conetomo.errors import InputError
 from conetomo.model import points
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Camera, Density, MaterialName, Vector
+from conetomo.model.camera import Camera
+from conetomo.model.emission import Events, Media
 from conetomo.model.grid import MOST_VALUES
-from conetomo.model.materials import dense
 from conetomo.model.phantom import Body, Ellipsoid, Gaussian, shepp_logan
-from conetomo.model.selection import Selection
-from conetomo.model.tables import Count, Length, Mesh, Point, PointList, Seed, Table, stack
+from conetomo.model.tables import Count, Degrees, Length, Mesh, Point, PointList, Seed, Table, stack
 from conetomo.model.units import differ
 from conetomo.model.vertices import Vertices
-
-Degrees = Annotated[float, Field(ge=0, le=180)]
 
 
 class Directions(Table):
@@ -93,59 +88,6 @@ class PoissonNoise(Table):
     seed: Seed = 0
 
 
-def _either(form: str) -> Callable[[Any, Any], Any]:
-    """One complaint, in place of one for each form that a value could have had."""
-
-    def validate(given: Any, handler: Any) -> Any:
-        try:
-            return handler(given)
-        except ValidationError:
-            raise ValueError(f"give {form}, not {given!r:.60}") from None
-
-    return validate
-
-
-_numbers = _either("a positive number, or a list of them")
-_window = _either('[LO, HI] in keV, or a share such as "5%"')
-
-
-class Events(Table):
-    """A thin camera takes the `count` of events, from a line of that energy in keV.
-
-    A physical one takes the `photons` a second of each line, and the selections of `import`.
-    """
-
-    count: Annotated[int, Field(gt=0, le=10**10, strict=True)] | None = None
-    photons: Annotated[Length | tuple[Length, ...] | None, WrapValidator(_numbers)] = None
-    energy: Annotated[Length | tuple[Length, ...], WrapValidator(_numbers)]
-    seed: Seed = 0
-    window: Annotated[tuple[float, float] | str | None, WrapValidator(_window)] = None
-    angles: tuple[Degrees, Degrees] | None = None
-    lever: tuple[float, float] | None = None
-    unordered: bool | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._one_of("count", "photons")
-        if np.size(self.photons or 0) not in (1, np.size(self.energy)):
-            raise ValueError("'photons' needs one number, or one for each 'energy'")
-        try:
-            selection = self.selection()
-        except InputError as error:
-            raise ValueError(str(error).replace("`", "'")) from None
-        if self.count and (self.unordered or selection != Selection(selection.lines[:1])):
-            raise ValueError("several lines, and selections, need 'photons' in place of 'count'")
-        return self
-
-    def selection(self) -> Selection:
-        return Selection.of(self.model_dump())
-
-    def rates(self) -> dict[float, float]:
-        """The photons a second by line, from the lowest on."""
-        pairs = np.broadcast_arrays(np.ravel(self.energy), np.ravel(self.photons or 0.0))
-        return dict(sorted(zip(*(values.tolist() for values in pairs), strict=True)))
-
-
 class Shape(Table):
     """With an `energy`, it emits only that line."""
 
@@ -196,28 +138,6 @@ class SheppLoganShape(Shape):
         return [*shepp_logan(self._center(ndim), self.radius, self.density, self.modified)]
 
 
-class Medium(Table):
-    """Matter that attenuates: a ball, or an ellipsoid. A later one displaces the earlier ones."""
-
-    shape: Literal["ball", "ellipsoid"]
-    center: Vector = (0.0, 0.0, 0.0)
-    radius: Length | None = None
-    radii: tuple[Length, Length, Length] | None = None
-    rotation: Vector = (0.0, 0.0, 0.0)
-    material: MaterialName
-    density: Density | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._one_of("radius", "radii")
-        dense(self.material, self.density)
-        return self
-
-    def body(self) -> Ellipsoid:
-        return Ellipsoid(self.center, self.radii or (self.radius or 0,) * 3, 1.0, self.rotation)
-
-
-Media = Annotated[tuple[Medium, ...], Field(min_length=1)]
 # One table of vertices, or a list of them.
 Pieces = Annotated[
     tuple[Vertices, ...],

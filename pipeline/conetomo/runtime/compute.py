@@ -23,6 +23,8 @@ _timings: ContextVar[tuple[dict[str, float], ...]] = ContextVar("timings", defau
 
 def compute(*collections: Any, progress: bool = False) -> tuple[Any, ...]:
     """Compute as one graph on the active scheduler. If it fails here, no task runs on after."""
+    if not any(map(dask.is_dask_collection, collections)):
+        return collections
     client = active_client()
     with Bars(progress) as bars:
         if client is not None:

@@ -10,8 +10,8 @@ from conetomo.errors import InputError
 from conetomo.graph.blocks import lazy, small
 from conetomo.io.specs import SpecSource, read_spec
 from conetomo.model.data import Image
+from conetomo.model.emission import Events
 from conetomo.model.phantom import Body
-from conetomo.model.spec import Events
 from conetomo.model.units import differ
 from conetomo.runtime.compute import compute
 from conetomo.simulation import graphs

@@ -26,10 +26,11 @@ from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.model.column import COLUMNS
+from conetomo.model.emission import Events
 from conetomo.model.events import EVENT_CHUNK, VARIABLES, events_dataset
 from conetomo.model.grid import Grid
 from conetomo.model.phantom import Body
-from conetomo.model.spec import Events, GaussianNoise, PoissonNoise, Spec
+from conetomo.model.spec import GaussianNoise, PoissonNoise, Spec
 from conetomo.runtime.resources import parallel_tasks
 from conetomo.simulation.kernels import transforms
 from conetomo.simulation.kernels.events import density_ceiling, draw_events

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from conetomo.errors import InputError, suggestion
-from conetomo.io.events.hits import HIT_COLUMNS, SINGLE_COLUMNS, Batch, Singles
+from conetomo.io.events.hits import HIT_COLUMNS, SINGLE_COLUMNS, Located
 from conetomo.io.text.tables import name_and_unit
 from conetomo.model.arrays import Array
 from conetomo.model.units import KEV, MILLIMETRES, energy_symbol, length_symbol, plain_name
@@ -31,33 +31,6 @@ _SINGLES: dict[tuple[str, ...], str | None] = {
     ("eventID", "globalPosX", "globalPosY", "globalPosZ", "energy"): "MeV",
 }
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
-
-
-class Located(NamedTuple):
-    """The places of the hits' columns, of which e2 may be absent, and then those of the extras.
-
-    A table with a row for each hit has the five of `SINGLE_COLUMNS` in their place.
-
-    `scales` has the factors to mm and keV, and `extras` the factor to each one's stored unit.
-    """
-
-    places: list[int]
-    scales: Array
-    extras: Mapping[str, float]
-
-    @property
-    def is_single(self) -> bool:
-        return len(self.places) - len(self.extras) == len(SINGLE_COLUMNS)
-
-    def batch(self, columns: Sequence[Any] | Array) -> Batch | Singles:
-        """From the columns at those places."""
-        own = len(self.places) - len(self.extras)
-        pairs = zip(self.extras.items(), columns[own:], strict=True)
-        extras = {name: np.multiply(values, scale, dtype=float) for (name, scale), values in pairs}
-        if self.is_single:
-            hits = np.column_stack(list(columns[1:own])) * self.scales[:4]
-            return Singles(np.asarray(columns[0], float), hits, extras)
-        return Batch(scaled(columns[:own], self.scales), extras)
 
 
 @dataclass(frozen=True)
@@ -292,12 +265,3 @@ def _position(number: int, width: int, path: object) -> int:
             f"`--columns` asks for column {number}, but '{path}' has {width}, which count from 1."
         )
     return number - 1
-
-
-def scaled(columns: Sequence[Any] | Array, scales: Array) -> Array:
-    """Hits in mm and keV, from their columns, with NaN for an e2 that is absent."""
-    hits = np.empty((8, len(columns[0])))
-    hits[len(columns) :] = np.nan
-    for row, values, scale in zip(hits, columns, scales, strict=False):
-        np.multiply(values, scale, out=row)
-    return hits.T

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from conetomo.errors import InputError
-from conetomo.io.events.columns import Naming, scaled
+from conetomo.io.events.columns import Naming
 from conetomo.io.events.delimited import has_header
-from conetomo.io.events.hits import NOT_COMPTON
+from conetomo.io.events.hits import NOT_COMPTON, scaled
 from conetomo.io.text import tables
 from conetomo.io.text.lines import COMMENT, TextFile
 from conetomo.model.arrays import Array

@@ -1,7 +1,7 @@
 """What a reader of events gives."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,3 +44,39 @@ def some_deposits(hits: Array, selection: Selection) -> Array:
     chosen = np.flatnonzero(np.isfinite(first) & passes)
     chosen = chosen[:: len(chosen) // 256 + 1]
     return np.array([first[chosen], total[chosen]])
+
+
+class Located(NamedTuple):
+    """The places of the hits' columns, of which e2 may be absent, and then those of the extras.
+
+    A table with a row for each hit has the five of `SINGLE_COLUMNS` in their place.
+
+    `scales` has the factors to mm and keV, and `extras` the factor to each one's stored unit.
+    """
+
+    places: list[int]
+    scales: Array
+    extras: Mapping[str, float]
+
+    @property
+    def is_single(self) -> bool:
+        return len(self.places) - len(self.extras) == len(SINGLE_COLUMNS)
+
+    def batch(self, columns: Sequence[Any] | Array) -> Batch | Singles:
+        """From the columns at those places."""
+        own = len(self.places) - len(self.extras)
+        pairs = zip(self.extras.items(), columns[own:], strict=True)
+        extras = {name: np.multiply(values, scale, dtype=float) for (name, scale), values in pairs}
+        if self.is_single:
+            hits = np.column_stack(list(columns[1:own])) * self.scales[:4]
+            return Singles(np.asarray(columns[0], float), hits, extras)
+        return Batch(scaled(columns[:own], self.scales), extras)
+
+
+def scaled(columns: Sequence[Any] | Array, scales: Array) -> Array:
+    """Hits in mm and keV, from their columns, with NaN for an e2 that is absent."""
+    hits = np.empty((8, len(columns[0])))
+    hits[len(columns) :] = np.nan
+    for row, values, scale in zip(hits, columns, scales, strict=False):
+        np.multiply(values, scale, out=row)
+    return hits.T

@@ -12,8 +12,8 @@ import numpy as np
 
 from conetomo.errors import InputError
 from conetomo.io.events import raw_hits
-from conetomo.io.events.columns import Naming, scaled
-from conetomo.io.events.hits import FLAGGED, NOT_COMPTON, Batch, Singles
+from conetomo.io.events.columns import Naming
+from conetomo.io.events.hits import FLAGGED, NOT_COMPTON, Batch, Singles, scaled
 from conetomo.io.text import tables
 from conetomo.io.text.lines import TextFile
 from conetomo.model.arrays import Array

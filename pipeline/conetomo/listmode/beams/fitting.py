@@ -18,11 +18,12 @@ from conetomo.camera.kernels.octahedron import values_at
 from conetomo.camera.matter import matter_of
 from conetomo.listmode.beams.places import Ball, ByPatch, ByPlace
 from conetomo.listmode.kernels import charts, sorting
+from conetomo.listmode.kernels.tallies import FLOORS
 from conetomo.listmode.projectors.atlas import Atlas
 from conetomo.listmode.projectors.factorised import Factorised
 from conetomo.listmode.projectors.layout import Sorter
 from conetomo.listmode.projectors.matrix import Matrix
-from conetomo.listmode.projectors.share import FLOORS, Fit, Piece, Pieces, Spread
+from conetomo.listmode.projectors.share import Fit, Piece, Pieces, Spread
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.runtime.resources import parallel_tasks
@@ -97,28 +98,20 @@ class Beams:
         atlas = self._atlas(center)
         side, density = int(atlas.shells[0, charts.SIDE]), float(atlas.shells[0, charts.DENSITY])
         v, u = (np.indices((side, side)).reshape(2, -1) - (side - 1) / 2) / density
-        inside = np.flatnonzero(u * u + v * v < math.tan(self._angle(center) / 2) ** 2)
-        scale = 1 / (1 + u[inside] ** 2 + v[inside] ** 2)
-        ways = (
-            np.column_stack([2 * u[inside] * scale, 2 * v[inside] * scale, 2 * scale - 1])
-            @ atlas.frame
-        )
-        exposure = self._exposure(cell, ways)
-        found = np.zeros(side * side)
+        pixels = np.flatnonzero(u * u + v * v < math.tan(self._angle(center) / 2) ** 2)
+        u, v, scale = u[pixels], v[pixels], 1 / (1 + u[pixels] ** 2 + v[pixels] ** 2)
+        ways = np.column_stack([2 * u * scale, 2 * v * scale, 2 * scale - 1]) @ atlas.frame
+        exposure, found = self._exposure(cell, ways), np.zeros(side * side)
         if (seen := exposure > 0).any():
+            pixels, scale, exposure = pixels[seen], scale[seen], exposure[seen]
             # The fit would sharpen any fine detail in which the exposure and the shade disagree.
             # So the shade is what remains of the exposure, once the rest of that is made smooth.
-            powers = np.polynomial.polynomial.polyvander2d(u[inside][seen], v[inside][seen], [2, 2])
-            rest = np.log(exposure / self._shade(cell, ways), where=seen, out=np.zeros(len(ways)))[
-                seen
-            ]
-            smooth = np.exp(powers @ np.linalg.lstsq(powers, rest)[0])
-            gains = (scale * exposure)[seen] / smooth
-            fluxes = self._fitted(atlas, pieces, inside[seen], gains, exposure[seen])
-            # A source that emits 1 at the model's distance is a flux of 1 over that squared.
-            found[inside[seen]] = (
-                fluxes * (density / (2 * scale[seen] * self.matrix.projector.distance)) ** 2
-            )
+            powers = np.polynomial.polynomial.polyvander2d(u[seen], v[seen], [2, 2])
+            rest = np.log(exposure / self._shade(cell, ways[seen]))
+            shade = exposure / np.exp(powers @ np.linalg.lstsq(powers, rest)[0])
+            fluxes = self._fitted(atlas, pieces, pixels, scale * shade, exposure)
+            # Over a pixel's area, at the distance that the fluxes are for.
+            found[pixels] = fluxes / (2 * scale / density * self.matrix.projector.distance) ** 2
         own = directions @ atlas.frame.T
         places = (own[:, [1, 0]] / np.maximum(1 + own[:, 2:], 1e-9)).T * density + (side - 1) / 2
         chart = ndimage.gaussian_filter(found.reshape(side, side), 0.5, mode="constant")
@@ -128,12 +121,9 @@ class Beams:
     def _fitted(
         self, atlas: Atlas, pieces: Sequence[Piece], pixels: Array, gains: Array, exposure: Array
     ) -> Array:
-        count, share = (
-            sum(len(piece.rows) for piece in pieces),
-            Factorised(self.matrix, {0: atlas}, [None]),
-        )
-        subsets = int(np.clip(count // _SUBSET, 1, _SUBSETS))
         rows = np.concatenate([piece.rows for piece in pieces])
+        count, share = len(rows), Factorised(self.matrix, {0: atlas}, [None])
+        subsets = int(np.clip(count // _SUBSET, 1, _SUBSETS))
         parts = [[Piece(0, 0, np.ascontiguousarray(rows[i::subsets]))] for i in range(subsets)]
         fluxes, typical = np.full(len(pixels), count / exposure.sum()), float(np.median(exposure))
         background, view = 0.02 * count / typical, np.zeros(atlas.pixels, np.float32)

@@ -207,10 +207,11 @@ def _sum(
     weights: Array,
     sums: Array,
 ) -> None:
+    own = charts[line]
     for run in range(u64(first), u64(last)):
         total = f32(0)
         for lane in range(u64(WIDTH)):
-            total += charts[u64(line), pixels[u64(run) * u64(WIDTH) + u64(lane)]]
+            total += own[pixels[u64(run) * u64(WIDTH) + u64(lane)]]
         sums[owners[run]] += weights[run] * total
 
 
@@ -225,7 +226,8 @@ def _add(
     weights: Array,
     sums: Array,
 ) -> None:
+    own = charts[line]
     for run in range(u64(first), u64(last)):
         value = weights[run] * sums[owners[run]]
         for lane in range(u64(WIDTH)):
-            charts[u64(line), pixels[u64(run) * u64(WIDTH) + u64(lane)]] += value
+            own[pixels[u64(run) * u64(WIDTH) + u64(lane)]] += value

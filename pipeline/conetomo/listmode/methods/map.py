@@ -14,7 +14,8 @@ import numpy as np
 from conetomo.listmode.descent import Point, descend
 from conetomo.listmode.methods.mlem import mlem
 from conetomo.listmode.priors import Prior, scales_of
-from conetomo.listmode.system import Iterate, System, numbers
+from conetomo.listmode.system import Iterate, System
+from conetomo.runtime.compute import compute
 
 _HELD = 0.2
 # Passes: of MLEM, which finds the image's scale; for the rough image; and for each trial.
@@ -80,7 +81,7 @@ def _record(point: Point) -> dict[str, Any]:
 
 def _score(system: System, point: Point) -> float:
     """The log-likelihood of the events that are held out, given how many they are."""
-    (events,) = numbers((system.sensitivity * point.image).sum(dtype=float))
+    (events,) = compute((system.sensitivity * point.image).sum(dtype=float))
     expected = float(events) + point.background * system.background_sensitivity
     return point.ratios.held_out - point.ratios.held * math.log(expected / point.ratios.hits)
 
@@ -122,7 +123,7 @@ def _converged(
             break
     # The penalty holds the whole image down a little. The count of events says by how much.
     parts = (point.image * point.ratios.image, point.image * system.sensitivity)
-    given, expected = numbers(
+    given, expected = compute(
         *(part.sum(system.lattice.axes, float, keepdims=True) for part in parts)
     )
     image = point.image * (given / np.maximum(expected, 1e-300)).astype(np.float32)

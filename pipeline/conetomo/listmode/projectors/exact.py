@@ -7,8 +7,9 @@ import numpy as np
 
 from conetomo.camera.shading import Spot
 from conetomo.listmode.kernels.cones import Projector
+from conetomo.listmode.kernels.tallies import FIGURES, tally
 from conetomo.listmode.projectors.matrix import Matrix, Shades
-from conetomo.listmode.projectors.share import FIGURES, Fit, Pieces, Sums, tally
+from conetomo.listmode.projectors.share import Fit, Pieces, Sums
 from conetomo.model.arrays import Array
 from conetomo.model.field import Field, Spans
 

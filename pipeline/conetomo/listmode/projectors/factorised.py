@@ -12,9 +12,10 @@ import numpy as np
 from conetomo.camera.shading import Spot
 from conetomo.kernels.lanes import WIDTH
 from conetomo.listmode.kernels import arcs, charts
+from conetomo.listmode.kernels.tallies import FIGURES, tally
 from conetomo.listmode.projectors.atlas import Atlas
 from conetomo.listmode.projectors.matrix import Matrix, Shades
-from conetomo.listmode.projectors.share import FIGURES, Fit, Piece, Pieces, Sums, tally
+from conetomo.listmode.projectors.share import Fit, Piece, Pieces, Sums
 from conetomo.model.arrays import Array
 from conetomo.model.field import Spans
 

@@ -59,27 +59,12 @@ class Fit(NamedTuple):
         return (mixed >= np.uint64(self.held * 2.0**64)).astype(float)
 
 
-# The figures of a pass, with y = A f + background × b. Over the counted events for which y > 0:
-# how many they are, Σ log y, and Σ b / y. Then the first two for those held out.
-HITS, LOGARITHMS, FLOORS, HELD, HELD_LOGARITHMS, FIGURES = range(6)
-
-
 class Sums(NamedTuple):
     array: Array
     figures: Array
 
     def plus(self, other: "Sums") -> "Sums":
         return Sums(self.array + other.array, self.figures + other.figures)
-
-
-def tally(values: Array, floors: Array, counted: Array) -> Array:
-    """The figures, from y and b."""
-    met = values > 0
-    values, counted = np.where(met, values, 1), counted * met
-    logarithms = np.log(values)
-    hits, own = counted.sum(), (logarithms * counted).sum()
-    held = (met.sum() - hits, logarithms.sum() - own)
-    return np.array([hits, own, (counted * floors / values).sum(), *held])
 
 
 class Share(Protocol):

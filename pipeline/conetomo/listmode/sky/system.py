@@ -16,8 +16,9 @@ from conetomo.camera.response import SKEW, Response
 from conetomo.graph.tasks import task, tree
 from conetomo.listmode.kernels import arcs, circles, sorting
 from conetomo.listmode.kernels.circles import SERIES
+from conetomo.listmode.kernels.tallies import FIGURES, tally
 from conetomo.listmode.passes import Passes, do
-from conetomo.listmode.projectors.share import FIGURES, Fit, Piece, Pieces, Spread, Sums, tally
+from conetomo.listmode.projectors.share import Fit, Piece, Pieces, Spread, Sums
 from conetomo.listmode.sky.maps import Maps
 from conetomo.listmode.sky.pointing import rotations_of
 from conetomo.listmode.system import Image, Ratios

@@ -1,0 +1,31 @@
+"""What a pass adds up over its events."""
+
+import math
+
+import numpy as np
+
+from conetomo.kernels.jit import kernel
+from conetomo.model.arrays import Array
+
+# The figures of a pass, with y = A f + background × b. Over the counted events for which y > 0:
+# how many they are, Σ log y, and Σ b / y. Then the first two for those held out.
+HITS, LOGARITHMS, FLOORS, HELD, HELD_LOGARITHMS, FIGURES = range(6)
+
+
+@kernel
+def tally(values: Array, floors: Array, counted: Array) -> Array:
+    """The figures, from y and b. Eight values of single precision make one logarithm."""
+    out = np.zeros(FIGURES)
+    for first in range(0, len(values), 8):
+        own = held = 1.0
+        for i in range(first, min(first + 8, len(values))):
+            if values[i] > 0 and counted[i]:
+                own *= values[i]
+                out[HITS] += 1
+                out[FLOORS] += floors[i] / values[i]
+            elif values[i] > 0:
+                held *= values[i]
+                out[HELD] += 1
+        out[LOGARITHMS] += math.log(own)
+        out[HELD_LOGARITHMS] += math.log(held)
+    return out
