@@ -6,6 +6,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -17,6 +18,7 @@ from hypothesis import settings
 
 import conetomo
 from conetomo.cli.main import main
+from conetomo.store import run as runs
 
 COMMAND = str(Path(sys.executable).with_name("conetomo"))
 
@@ -146,6 +148,28 @@ def pause_when(condition, processes, job):
         return condition()
 
     wait_for(step, job)
+
+
+class Stopped(BaseException):
+    pass
+
+
+def stop(action, folder, after, error=Stopped):
+    """Run until so many blocks have been written into a folder with that word in its name."""
+    real, lock, count = runs._write, threading.Lock(), 0
+
+    def write(home, *arguments):
+        nonlocal count
+        with lock:
+            count += folder in Path(str(home.folder)).name
+            if count > after:
+                raise error
+        return real(home, *arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(runs, "_write", write)
+        with pytest.raises((Stopped, OSError)):
+            action()
 
 
 def free_port():

@@ -66,17 +66,14 @@ class Method:
 
 @dataclass(frozen=True)
 class EventFormat:
-    """`home` is a module with `recognises` and `read`. The units are those if none is stated.
-
-    A file of a format that `names_others` may hold far more events than its size shows.
-    """
+    """`home` is a module with `recognises` and `read`. The units are those if none is stated."""
 
     name: str
     home: str
     content: str
     length_unit: str = "mm"
     energy_unit: str = "keV"
-    names_others: bool = False
+    is_text: bool = False
     is_table: bool = True
 
 
@@ -249,7 +246,6 @@ EVENT_FORMATS = _table(
         "store",
         "io.events.stored",
         "A store of events, to select from again",
-        names_others=True,
         is_table=False,
     ),
     EventFormat(
@@ -268,18 +264,20 @@ EVENT_FORMATS = _table(
         "io.events.megalib",
         "`.tra`, from the `CE` and `CD` lines of type `CO`; `.evta` and `.sim`, from their hits",
         length_unit="cm",
-        names_others=True,
+        is_text=True,
         is_table=False,
     ),
     EventFormat(
         "coresi",
         "io.events.coresi",
         "The number of hits, then for each of two or more slots a number, x, y, z, energy",
+        is_text=True,
     ),
     EventFormat(
         "csv",
         "io.events.delimited",
         "A text table",
+        is_text=True,
     ),
 )
 

@@ -6,7 +6,19 @@ import pytest
 import conetomo
 from conetomo import DataWarning, InputError
 from conetomo.io.specs import read_camera
-from support import STACK, ball, beam_spec, call, crystal, difference, error, photon_spec, simulated
+from conetomo.listmode.beams.fitting import Beams
+from support import (
+    STACK,
+    Stopped,
+    ball,
+    beam_spec,
+    call,
+    crystal,
+    difference,
+    error,
+    photon_spec,
+    simulated,
+)
 
 BODIES = [
     {"shape": "gaussian", "center": [-22, 10, 14], "width": 13},
@@ -49,6 +61,25 @@ def test_the_beams_are_the_line_integrals_in_absolute_units(beams):
 def test_every_method_takes_them(beams, method):
     image = conetomo.reconstruct(beams, method=method, **GRID).compute()
     assert error(image / SCALE, BODIES) < 0.35
+
+
+def test_a_conversion_goes_on_with_the_cells_that_are_left(events, beams, tmp_path, monkeypatch):
+    conetomo.save(events, tmp_path / "events")
+    fitted, real, most = [], Beams._beam, 90
+
+    def fit(self, cell, *rest):
+        if len(fitted) >= most:
+            raise Stopped
+        fitted.append(cell)
+        return real(self, cell, *rest)
+
+    monkeypatch.setattr(Beams, "_beam", fit)
+    with pytest.raises(Stopped):
+        conetomo.convert(tmp_path / "events", "beam", output=tmp_path / "beams")
+    most = 1000
+    found = conetomo.convert(tmp_path / "events", "beam", output=tmp_path / "beams")
+    assert sorted(fitted) == list(range(140))
+    assert difference(found["beam"], beams["beam"]) < 1e-4
 
 
 def test_both_steps_in_one_command(events, tmp_path):

@@ -1,5 +1,8 @@
 """The same graph in one process, on a local cluster and on a running scheduler."""
 
+import os
+
+import distributed
 import numpy as np
 import psutil
 import pytest
@@ -59,3 +62,14 @@ def test_a_local_cluster_listens_on_loopback_only():
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [c for process in family for c in process.net_connections()]
         assert {c.laddr.ip for c in sockets if c.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+
+
+def test_a_local_cluster_leaves_the_environment_as_it_was(monkeypatch):
+    monkeypatch.delenv("GLIBC_TUNABLES", raising=False)
+    before = dict(os.environ)
+    with conetomo.cluster(workers=1):
+        assert dict(os.environ) == before
+        client = distributed.get_client()
+        client.restart()
+        assert list(client.run(os.getenv, "GLIBC_TUNABLES").values()) == ["glibc.malloc.hugetlb=1"]
+    assert dict(os.environ) == before

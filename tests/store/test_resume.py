@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -17,17 +16,12 @@ from conetomo.graph import blocks
 from conetomo.io import chunks
 from conetomo.sampled.stages import sums
 from conetomo.store import lock as locks
-from conetomo.store import run as runs
 from conetomo.store import staging as sites
 from conetomo.store import writing
 from conetomo.store.paths import Local, place
-from support import call, cone_spec, difference, files_in
+from support import Stopped, call, cone_spec, difference, files_in, stop
 
 GRID = {"size": 24, "bounds": (-1, 1)}
-
-
-class Stopped(BaseException):
-    pass
 
 
 @pytest.fixture(autouse=True)
@@ -40,24 +34,6 @@ def _many_blocks(monkeypatch):
 def store(flat, tmp_path):
     conetomo.save(flat.chunk(vertex=32), tmp_path / "in.zarr")
     return tmp_path / "in.zarr"
-
-
-def stop(action, folder, after, error=Stopped):
-    """Run until so many blocks have been written into a folder with that word in its name."""
-    real, lock, count = runs._write, threading.Lock(), 0
-
-    def write(home, *arguments):
-        nonlocal count
-        with lock:
-            count += folder in Path(str(home.folder)).name
-            if count > after:
-                raise error
-        return real(home, *arguments)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runs, "_write", write)
-        with pytest.raises((Stopped, OSError)):
-            action()
 
 
 def reads(monkeypatch):

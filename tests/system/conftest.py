@@ -1,15 +1,19 @@
 """Real processes, each of which listens on 127.0.0.1 and is ended by its id."""
 
 import contextlib
+import os
 import signal
+import socket
 import subprocess
+import sys
 
 import psutil
 import pytest
+import s3fs
 import xarray as xr
 
 import conetomo
-from support import cone_spec, gaussians
+from support import cone_spec, free_port, gaussians, wait_for
 
 
 @pytest.fixture
@@ -32,6 +36,29 @@ def start():
             for member in [*process.children(recursive=True), process]:
                 member.kill()
         process.communicate()
+
+
+@pytest.fixture
+def s3(start, monkeypatch):
+    port, quiet = free_port(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+        monkeypatch.delenv(name)
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "NO_PROXY": "127.0.0.1",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    server = start(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port, **quiet)
+    wait_for(lambda: not socket.create_connection(("127.0.0.1", port)).close(), server)
+    system = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
+    system.mkdir("bucket")
+    yield system
+    s3fs.S3FileSystem.clear_instance_cache()
 
 
 @pytest.fixture(scope="session")

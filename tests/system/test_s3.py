@@ -1,17 +1,14 @@
 """Stores on S3, against a moto server."""
 
-import os
-import socket
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-import s3fs
 import xarray as xr
 
 import conetomo
-from support import COMMAND, difference, free_port, pause_when, run, wait_for
+from support import COMMAND, difference, pause_when, run
 
 pytestmark = pytest.mark.system
 
@@ -22,29 +19,6 @@ axes = { count = 300 }
 angles = { count = 60 }
 phantom = [{ shape = "gaussian", center = [0.2, -0.3, 0.1], width = 0.15 }]
 """
-
-
-@pytest.fixture
-def s3(start, monkeypatch):
-    port, quiet = free_port(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
-        monkeypatch.delenv(name)
-    settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "NO_PROXY": "127.0.0.1",
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
-    server = start(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port, **quiet)
-    wait_for(lambda: not socket.create_connection(("127.0.0.1", port)).close(), server)
-    system = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
-    system.mkdir("bucket")
-    yield system
-    s3fs.S3FileSystem.clear_instance_cache()
 
 
 def succeed(*arguments):
@@ -88,3 +62,17 @@ def test_from_s3_to_s3_with_a_kill_and_a_replacement(s3, start, tmp_path):
     ):
         with pytest.raises(conetomo.InputError, match=message):
             conetomo.reconstruct(arguments[0], output=arguments[1])
+
+
+def test_a_script_leaves_no_session_open(s3, tmp_path):
+    (tmp_path / "spec.toml").write_text(SPEC)
+    code = """if True:
+        import conetomo
+        conetomo.simulate("spec.toml", output="s3://bucket/data.zarr")
+        conetomo.reconstruct("s3://bucket/data.zarr", size=8, output="s3://bucket/image.zarr")
+        print(conetomo.open("s3://bucket/image.zarr")["image"].values.shape)
+    """
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.stdout, done.stderr) == ("(8, 8, 8)\n", "")

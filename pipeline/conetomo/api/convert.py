@@ -3,16 +3,22 @@
 from typing import Literal
 
 import xarray as xr
+from dask.base import tokenize
 
 from conetomo.errors import InputError
-from conetomo.io.dataset import Source, as_dataset
+from conetomo.graph.blocks import lazy
+from conetomo.io.dataset import Source, as_dataset, fingerprint
 from conetomo.model.data import view
 from conetomo.model.events import EventData
 from conetomo.model.grid import Bounds
 from conetomo.model.request import smoothing_length
 from conetomo.sampled.converting import converted
+from conetomo.store.guard import guarded
+from conetomo.store.paths import PathLike
+from conetomo.store.run import Run, chosen_output, running
 
 
+@guarded()
 def convert(
     data: Source,
     to: str,
@@ -22,8 +28,12 @@ def convert(
     offsets: int | None = None,
     smoothing: float | Literal["auto"] = "auto",
     bounds: Bounds | None = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    shards: str | int | None = None,
 ) -> xr.Dataset:
-    """Lazily turn beam data into cone data, or either into Radon data. Store it with `save`.
+    """Turn beam data into cone data, or either into Radon data. It is lazy without `output`.
 
     Or turn events into beam data with k = 0, at once.
 
@@ -35,6 +45,10 @@ def convert(
         offsets: To Radon data: how many offsets, evenly over the reach of the vertices.
         smoothing: To Radon data: as for `reconstruct`.
         bounds: From events: a box that holds the object. By default, round where the cones meet.
+        output: A store to write it to. If the run is stopped, the same call goes on with it.
+        overwrite: Replace that store if it exists.
+        progress: Show progress bars on standard error.
+        shards: Gather the chunks into files of up to this size, such as "1GB".
 
     Examples:
         >>> radon = conetomo.convert(conetomo.simulate(disk), "radon", offsets=50)
@@ -42,14 +56,26 @@ def convert(
         0.8
     """
     dataset, length = as_dataset(data), smoothing_length(smoothing)
-    if isinstance(found := view(dataset), EventData) and to == "beam":
+    found = view(dataset)
+    events = found if isinstance(found, EventData) and to == "beam" else None
+    if events and (axes, angles, offsets, length) != (None,) * 4:
+        raise InputError("From events, `--to beam` takes only `--bounds`. Leave the others out.")
+    if not events and bounds is not None:
+        raise InputError("`--bounds` is for `--to beam`, from events. Leave it out.")
+
+    def made(run: Run | None) -> xr.Dataset:
+        if not events:
+            return converted(dataset, to, axes, angles, offsets, length)
         from conetomo.listmode.beams.converting import beams_of
 
-        if (axes, angles, offsets, length) != (None,) * 4:
-            raise InputError(
-                "From events, `--to beam` takes only `--bounds`. Leave the others out."
-            )
-        return beams_of(found, bounds, None, False)
-    if bounds is not None:
-        raise InputError("`--bounds` is for `--to beam`, from events. Leave it out.")
-    return converted(dataset, to, axes, angles, offsets, length)
+        if run is None:
+            return beams_of(events, bounds, None, progress)
+        beams = beams_of(events, bounds, run.output, progress, run.folder("beams"))
+        return beams.assign(beam=beams["beam"].copy(data=lazy(beams["beam"].variable)))
+
+    if (store := chosen_output(output, overwrite, progress, shards, False)) is None:
+        return made(None)
+    digest, options = fingerprint(dataset), tokenize(to, axes, angles, offsets, length, bounds)
+    with running(store, {"data": digest, "options": options} if digest else None) as run:
+        run.write(made(run))
+    return as_dataset(store.path)

@@ -126,7 +126,7 @@ def reconstruct(
 
     # Each half is imported on use, since its kernels would slow the start of the other.
     if isinstance(found, EventData) and chosen.takes_beams:
-        request, dataset = _as_beams(request, store, progress)
+        request = _as_beams(request, store, progress)
     elif isinstance(found, EventData):
         from conetomo.listmode.run import reconstruct as from_events
 
@@ -140,9 +140,7 @@ def reconstruct(
     return from_samples(request, dataset, store, kept)
 
 
-def _as_beams(
-    asked: Request[EventData], store: Output | None, progress: bool
-) -> tuple[Request[Any], xr.Dataset]:
+def _as_beams(asked: Request[EventData], store: Output | None, progress: bool) -> Request[Any]:
     """Scaled so that the image holds what each voxel emits, as from the other methods."""
     from conetomo.listmode.beams.converting import beams_of
 
@@ -165,4 +163,4 @@ def _as_beams(
         asked.bounds,
         asked.options,
         {**origin, **asked.origin},
-    ), dataset
+    )

@@ -75,8 +75,8 @@ def convert(
     }
     job.check_store(out, data)
     with job.started():
-        made = conetomo.convert(data, to, **options)
-        job.conclude(out, conetomo.save(made, out, shards=shards, **job.how))
+        made = conetomo.convert(data, to, **options, output=out, shards=shards, **job.how)
+        job.conclude(out, made)
 
 
 def project(
@@ -95,5 +95,5 @@ def project(
     """Compute the cone or beam data of a voxel image."""
     job.check_store(out, image, like)
     with job.started():
-        made = conetomo.project(image, like=like, bounds=parse_grid(None, bounds)["bounds"])
-        job.conclude(out, conetomo.save(made, out, shards=shards, **job.how))
+        options = {"bounds": parse_grid(None, bounds)["bounds"], "shards": shards, **job.how}
+        job.conclude(out, conetomo.project(image, like=like, output=out, **options))

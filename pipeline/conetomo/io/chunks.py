@@ -18,6 +18,7 @@ from conetomo.graph.sources import Source, as_slice
 from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.store.paths import Place
+from conetomo.store.sharing import require_seen
 
 # Zarr holds all the chunks of one request at once, and some kilobytes for each.
 _MOST_CHUNKS = 2048
@@ -46,6 +47,7 @@ class StoredArray(Source):
         return self._views[-1]
 
     def read(self, indices: Sequence[Array]) -> Array:
+        _look_once(self.store, self._reading)
         stored = [indices[d] for d in np.argsort(self.order)]
         return self._read(stored, None).transpose(self.order)
 
@@ -129,6 +131,11 @@ class StoredArray(Source):
             f"In '{self.store}', chunk {'/'.join(map(str, index))} of '{self.name}' ({spans}) is "
             f"corrupt: {error}. Copy the store again."
         )
+
+
+@functools.lru_cache(256)
+def _look_once(store: Place, reading: str) -> None:
+    require_seen(store)
 
 
 def _is_from_decoding(error: Exception) -> bool:

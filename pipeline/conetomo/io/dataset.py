@@ -17,7 +17,7 @@ from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.store import guard
 from conetomo.store.outputs import is_store
-from conetomo.store.paths import Local, PathLike, Place, place
+from conetomo.store.paths import Local, PathLike, Place, place, stamp
 
 Source = str | os.PathLike[str] | xr.Dataset | xr.DataArray
 
@@ -132,7 +132,13 @@ def fingerprint(dataset: xr.Dataset) -> str | None:
     """
     from dask.base import tokenize
 
-    values = dataset[layout.kind_of(dataset)]
+    if (kind := layout.kind_of(dataset)) == "events":
+        own = [values for values in dataset.variables.values() if "event" in values.dims]
+        sources = [values.chunks and source_of(values.data) for values in own]
+        stores = [found.store for found in sources if isinstance(found, StoredArray)]
+        known = len(stores) == len(own)
+        return tokenize(stamp(sorted(set(stores), key=str)), dataset.attrs) if known else None
+    values = dataset[kind]
     if values.chunks is None:
         return None
     stored = source_of(values.data)

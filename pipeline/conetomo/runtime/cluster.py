@@ -1,6 +1,7 @@
 """A local cluster, a running one, and the settings of every cluster that conetomo starts."""
 
 import logging
+import os
 import signal
 import sys
 from collections.abc import Iterator
@@ -42,7 +43,8 @@ def local(resources: Resources) -> Iterator[None]:
 
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(SETTINGS))
-        with _deaf_to_ctrl_c():
+        stack.enter_context(_environment_kept())  # a worker that dies is started again
+        with _deaf_to_ctrl_c(), _environment_kept():
             # Whoever reaches a scheduler can run code on it, so all listens on loopback only.
             started = LocalCluster(
                 n_workers=resources.workers,
@@ -58,6 +60,21 @@ def local(resources: Resources) -> Iterator[None]:
             stack.enter_context(started)
         stack.enter_context(Client(started))
         yield
+
+
+@contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Dask hands variables to a new worker by setting them in this process, for good."""
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 @contextmanager

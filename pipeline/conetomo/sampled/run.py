@@ -28,7 +28,7 @@ Asked = Request[Data | ProfileData]
 def reconstruct(
     asked: Asked, dataset: xr.Dataset, store: Output | None, kept: Output | None
 ) -> xr.DataArray | dict[str, Any]:
-    """The image, or the plan of a dry run. `kept` is where the profiles go."""
+    """The image, or the plan of a dry run. `dataset` is the input; `kept` takes the profiles."""
     data, grid = asked.data, chosen_grid(asked.size, asked.bounds, asked.data.default_grid())
     if isinstance(data, BeamData) and data.region is None:
         data = replace(data, region=grid)

@@ -73,6 +73,11 @@ def reading(*paths: PathLike | Place) -> None:
             ledger.read(place(path))
 
 
+def inputs() -> list[Place]:
+    """All that the command, or the function that writes, has read so far."""
+    return [source for ledger in _ledgers.get() if ledger.shared for source in ledger.reads]
+
+
 def claim(target: Place, role: str, shown: object) -> None:
     """`role` tells a command's outputs apart. One role may claim its path again."""
     for ledger in _ledgers.get():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import re
 import shutil
@@ -37,6 +38,16 @@ def place(path: PathLike | Place) -> Place:
 
 def paths_of(files: PathLike | Iterable[PathLike]) -> list[Path]:
     return [Path(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
+
+
+def stamp(paths: Iterable[PathLike | Place]) -> str:
+    """A digest of these files' or stores' paths, sizes and times, which reads none of them."""
+    found: list[object] = []
+    for own in map(place, paths):
+        found.append((str(own), sorted(own.files().items())))
+        if isinstance(own, Local) and own.is_file():
+            found.append((own.path.stat().st_size, own.path.stat().st_mtime_ns))
+    return hashlib.sha256(repr(found).encode()).hexdigest()
 
 
 class Place(ABC):
@@ -184,12 +195,12 @@ class Remote(Place):
         return system, path
 
     def store(self) -> Any:
+        """Zarr's own file system for a URL would never close its network session."""
+        from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
         from zarr.storage import FsspecStore
 
-        self.system()
-        store = FsspecStore.from_url(self.url)
-        store.fs.invalidate_cache()
-        return store
+        system, path = self.system()
+        return FsspecStore(AsyncFileSystemWrapper(system, asynchronous=True), path=path)
 
     def is_file(self) -> bool:
         system, path = self.system()

@@ -29,9 +29,10 @@ from conetomo.runtime.resources import Resources, assuming, resources
 from conetomo.store import guard, writing
 from conetomo.store.kept import Index, KeptArray
 from conetomo.store.lock import locked
-from conetomo.store.outputs import check_store
+from conetomo.store.outputs import check_store, is_store
 from conetomo.store.paths import PathLike, Place
 from conetomo.store.plan import Step, plan_of
+from conetomo.store.sharing import UnseenError, require_shared
 from conetomo.store.staging import Site
 from conetomo.store.writing import OutputArray
 
@@ -80,6 +81,9 @@ def running(output: Output, settings: Mapping[str, Any] | None = None) -> Iterat
         check_store(
             output.path, output.overwrite, output.role
         )  # another run may just have finished it
+        if not output.dry_run:
+            require_shared(filter(is_store, guard.inputs()))
+            require_shared([target.beside("lock")], shown=target)
         site = Site(target, settings, output.overwrite, dataclasses.asdict(actual))
         run = Run(output, site, size, actual, is_held)
         stack.enter_context(assuming(Resources(**site.state["resources"])))
@@ -90,7 +94,8 @@ def running(output: Output, settings: Mapping[str, Any] | None = None) -> Iterat
             with suppress(OSError):
                 if run.started and is_held():
                     # Bad input must change, and then what was done would be refused anyway.
-                    if settings is None or (isinstance(error, InputError) and not run.refused):
+                    is_bad = isinstance(error, InputError) and not isinstance(error, UnseenError)
+                    if settings is None or (is_bad and not run.refused):
                         site.discard()
                     else:
                         log.info("The work so far is kept. Run the same command again to go on.")
@@ -173,6 +178,15 @@ class Run:
         self._begin(works)
         self._carry_out(works)
         return kept.compute(scheduler="synchronous")
+
+    def folder(self, name: str) -> Place:
+        """For work that the caller does itself. What it leaves there is kept if the run stops."""
+        if self.site.resumed and not self.started:
+            log.info(f"Going on with '{self.site.target}'.")
+        self.started = True
+        self.site.begin()
+        (self.site.work / name).make_folder()
+        return self.site.work / name
 
     def plan(self, dataset: Callable[[], xr.Dataset], before: Sequence[Step]) -> dict[str, Any]:
         """For writing a dataset, after work that the caller does itself.

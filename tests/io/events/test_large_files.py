@@ -10,6 +10,8 @@ import xarray as xr
 import conetomo
 from conetomo import InputError
 from conetomo.io.events import delimited, parquet
+from conetomo.io.events.columns import Naming
+from conetomo.io.events.convert import pieces_of, recognise
 from conetomo.io.text import ranges
 
 NAMES = ["x1", "y1", "z1", "e1", "x2", "y2", "z2", "e2"]
@@ -67,6 +69,44 @@ def test_ranges_of_a_text_table(text, tmp_path, in_ranges):
     xr.testing.assert_identical(parts, whole)
     assert also == said
     assert sum(table is not None for table in quick) >= len(quick) - 1 >= 9
+
+
+def as_tra(row):
+    x1, y1, z1, e1, x2, y2, z2, e2 = row
+    hits = f"{x1} {y1} {z1} 1 1 1 {x2} {y2} {z2} 1 1 1 0 0 0 0 0 0"
+    return f"SE\nET CO\nHZ 1 2\nCE {e2} 1 {e1} 1\nCD {hits}\n"
+
+
+TRA = "Type tra\n" + "".join(map(as_tra, HITS))
+SLOTS = "".join("2 1 {} {} {} {} 2 {} {} {} {}\n".format(*row) for row in HITS)
+OTHERS = {
+    "MEGAlib": TRA + "EN\n",
+    "MEGAlib with CRLF": TRA.replace("\n", "\r\n"),
+    "MEGAlib, cut off": TRA[:-40],
+    "MEGAlib with no CD": TRA.replace("\nCD 5", "\nXX 5"),
+    "CoReSi under a title": "Run 7\n" + SLOTS,
+    "CoReSi with decimal commas": SLOTS.replace(".", ","),
+    "CoReSi, cut off": SLOTS[:-30],
+    "CoReSi, malformed": SLOTS.replace(" 2 55.", " 2 x"),
+}
+
+
+@pytest.mark.parametrize("text", OTHERS.values(), ids=OTHERS)
+def test_ranges_of_other_texts(text, tmp_path, in_ranges):
+    (file := tmp_path / "t.txt").write_bytes(text.encode())
+    whole, said = outcome(file, tmp_path / "a")
+    in_ranges()
+    assert len(pieces_of(file, recognise(file, Naming()), Naming())) > 9
+    parts, also = outcome(file, tmp_path / "b")
+    xr.testing.assert_identical(parts, whole)
+    assert sorted(also) == sorted(said)
+
+
+def test_a_file_that_names_another_twice_is_read_whole(tmp_path, in_ranges):
+    (tmp_path / "more.tra").write_text(as_tra(HITS[1]))
+    (tmp_path / "t.tra").write_text(f"IN more.tra\n{TRA}IN more.tra\n")
+    in_ranges()
+    assert outcome(tmp_path / "t.tra", tmp_path / "a")[0].events_read == len(HITS) + 1
 
 
 def test_a_fault_in_a_later_range_has_its_own_line(tmp_path, in_ranges):

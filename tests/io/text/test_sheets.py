@@ -146,7 +146,7 @@ def test_the_limits_of_a_spec(file, old, new, message):
 
 
 def read_events(path):
-    convert(path, Reading(recognise(path, Naming())), path.with_name("out"))
+    convert(path, Reading(recognise(path, Naming())), None)
 
 
 PIECES = [

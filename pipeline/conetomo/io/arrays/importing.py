@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from conetomo.errors import InputError, flag, suggestion
 from conetomo.graph.blocks import COPIES, merged, room
@@ -22,7 +23,9 @@ from conetomo.model.arrays import Array, refuse_infinity
 from conetomo.model.data import view
 from conetomo.store import guard
 from conetomo.store.outputs import check_store, scratch_beside
+from conetomo.store.paths import place, stamp
 from conetomo.store.run import Output, running
+from conetomo.store.sharing import require_shared
 
 _KINDS = layout.KINDS[:3]
 # For each dimension: the usual name of its geometry, and the option that gives another.
@@ -79,8 +82,11 @@ def store_arrays(paths: Sequence[Path], output: Output, options: Mapping[str, An
             "input_variable": f"{entry.name}({', '.join(order)})",
         }
         guard.reading(*catalogue.files)
-        with running(output) as run:
-            values = _values(entry.decoded([order.index(dim) for dim in layout.DIMS[kind]]))
+        settings = {"array files": stamp(catalogue.files), "options": tokenize(coords, attrs)}
+        with running(output, settings) as run:
+            source = entry.decoded([order.index(dim) for dim in layout.DIMS[kind]])
+            require_shared(map(place, {entry.path, source.stored.path}))
+            values = _values(source)
             dataset = xr.Dataset({kind: (layout.DIMS[kind], values)}, coords, attrs)
             view(dataset)
             run.write(dataset)

@@ -9,8 +9,9 @@ import numpy as np
 from conetomo.camera import cones
 from conetomo.errors import InputError
 from conetomo.io.events import energies
-from conetomo.io.events.convert import Reading, Tally
+from conetomo.io.events.convert import Reading
 from conetomo.io.events.hits import NO_POINTING, TIME_RANGE
+from conetomo.io.events.tally import Tally
 from conetomo.io.text.lines import CUT_OFF, MALFORMED
 from conetomo.model.arrays import Array
 
@@ -19,7 +20,7 @@ def verdict(path: Path, tallies: Sequence[Tally], how: Reading) -> list[str]:
     """The warnings for a file, from the tallies of its pieces; or an error."""
     kept, dropped = sum(t.kept for t in tallies), sum((t.dropped for t in tallies), Counter[str]())
     sample, lines = np.concatenate([tally.first_hits for tally in tallies]), how.selection.lines
-    said = [message for tally in tallies for message in tally.warnings]
+    said = list(dict.fromkeys(message for tally in tallies for message in tally.warnings))
     faults = [message for message in said if f"is {MALFORMED}: " in message]
     said = [message for message in said if message not in faults[5:]]
     if tallies[-1].truncated and not dropped[CUT_OFF]:

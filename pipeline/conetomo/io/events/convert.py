@@ -1,11 +1,11 @@
-"""An event file of any format, or a piece of one, into flat files of its cones' variables."""
+"""An event file of any format, or a piece of one, into its cones' variables."""
 
-from collections import Counter
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +16,15 @@ from conetomo.io.events.columns import Naming
 from conetomo.io.events.hits import NO_POINTING, TIME_RANGE, some_deposits
 from conetomo.io.events.orientation import Orientation
 from conetomo.io.events.sequencing import sequenced
+from conetomo.io.events.spool import Spool
+from conetomo.io.events.tally import Tally
 from conetomo.io.text.lines import MALFORMED, TextFile
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.model.events import stored_as
 from conetomo.model.selection import Selection
+from conetomo.store.paths import Local, Place, place
+from conetomo.store.sharing import require_seen
 
 
 @dataclass(frozen=True)
@@ -37,24 +41,6 @@ class Reading:
     orientation: Orientation | None = None
 
 
-@dataclass(frozen=True)
-class Tally:
-    """`deposits` is a sample, and `unit` the keV that the file's numbers were taken for."""
-
-    kept: int
-    dropped: Counter[str]
-    warnings: list[str]
-    included: list[Path]
-    truncated: bool
-    first_hits: Array
-    deposits: Array
-    least: float
-    unit: float
-    known: set[str]  # the variables that some event has a value of
-    times: Array  # (view, 2): the first and the last, before a selection by them
-    held: list[dict[str, Array]]  # the variables of each batch, unless they went to files
-
-
 def recognise(path: Path, naming: Naming) -> str:
     """A file's format, from its content."""
     forms = registry.EVENT_FORMATS.values()
@@ -68,52 +54,49 @@ def pieces_of(path: Path, form: str, naming: Naming) -> list[Any]:
 
 
 def convert(
-    path: Path, how: Reading, out: Path, piece: Any = None, in_memory: bool = False
+    path: Path, how: Reading, folder: Place | None, name: str = "0", piece: Any = None
 ) -> Tally:
-    """Write each variable to `out` with its name for an ending, as it is stored; or hold them.
-
-    A column that happens to be called time must not stop an import that does not need it.
-    """
+    """The variables, and then the tally, go to files of that name in the folder, if any."""
+    require_seen(place(path))
+    attempt = partial(_converted, path, folder=folder, name=name, piece=piece)
+    tally = None
     if how.selection.time or how.orientation or "time" in how.naming.columns:
-        return _converted(path, how, out, piece, in_memory)
-    with suppress(InputError):
-        tally = _converted(path, how, out, piece, in_memory)
-        is_suspect = tally.dropped[MALFORMED] and ("time" in tally.known or not tally.kept)
-        if not (is_suspect and registry.EVENT_FORMATS[how.form].is_table):
-            return tally
-    timeless = replace(how, naming=replace(how.naming, finds_time=False))
-    return _converted(path, timeless, out, piece, in_memory)
+        tally = attempt(how)
+    else:  # a column that happens to be called time must not stop an import that does not need it
+        with suppress(InputError):
+            found = attempt(how)
+            is_suspect = found.dropped[MALFORMED] and ("time" in found.known or not found.kept)
+            tally = None if is_suspect and registry.EVENT_FORMATS[how.form].is_table else found
+    tally = tally or attempt(replace(how, naming=replace(how.naming, finds_time=False)))
+    if folder is not None:
+        tally.save(folder, name)
+    return tally
 
 
-def _converted(path: Path, how: Reading, out: Path, piece: Any, in_memory: bool) -> Tally:
-    file = TextFile(path, how.skip_malformed, scratch=out.parent)
+def _converted(path: Path, how: Reading, folder: Place | None, name: str, piece: Any) -> Tally:
+    scratch = folder.path if isinstance(folder, Local) else None
+    file = TextFile(path, how.skip_malformed, scratch=scratch)
     row = registry.EVENT_FORMATS[how.form]
     naming = replace(how.naming, usual_units=(row.length_unit, row.energy_unit), taken=[1.0])
     batches = registry.load(row.home).read(file, naming, *([] if piece is None else [piece]))
     kept, first_hits, deposits, least = 0, np.empty((0, 8)), [np.empty((2, 0))], np.inf
-    held, known, targets = [], set[str](), dict[str, IO[bytes]]()
+    spool, known = Spool(folder, name), set[str]()
     times = np.tile([np.inf, -np.inf], (len(how.camera.view or [None]) if how.camera else 1, 1))
-    with ExitStack() as stack:
-        for hits, extras in sequenced(batches, file, how.selection.lines):
-            extras = _with_views(extras, len(hits), how, path)
-            hits, extras = _timely(hits, extras, how, file, times)
-            if how.unordered and "unordered" not in extras:
-                extras = {**extras, "unordered": np.ones(len(hits))}
-            found = cones_of(hits, extras, how.selection, how.camera)
-            variables = {n: v.astype(stored_as(n), copy=False) for n, v in found.variables.items()}
-            known |= {n for n, v in variables.items() if n not in extras or np.isfinite(v).any()}
-            if in_memory:
-                held.append(variables)
-            for name in () if in_memory else variables:
-                if name not in targets:
-                    targets[name] = stack.enter_context(open(f"{out}.{name}", "wb"))
-                targets[name].write(variables[name].data)
-            file.dropped.update(found.dropped)
-            kept, least = kept + len(found.kept), min(least, found.least)
-            first_hits = first_hits if len(first_hits) else hits[:1000].copy()
-            deposits.append(some_deposits(hits, how.selection))
+    for hits, extras in sequenced(batches, file, how.selection.lines):
+        extras = _with_views(extras, len(hits), how, path)
+        hits, extras = _timely(hits, extras, how, file, times)
+        if how.unordered and "unordered" not in extras:
+            extras = {**extras, "unordered": np.ones(len(hits))}
+        found = cones_of(hits, extras, how.selection, how.camera)
+        variables = {n: v.astype(stored_as(n), copy=False) for n, v in found.variables.items()}
+        known |= {n for n, v in variables.items() if n not in extras or np.isfinite(v).any()}
+        spool.add(variables)
+        file.dropped.update(found.dropped)
+        kept, least = kept + len(found.kept), min(least, found.least)
+        first_hits = first_hits if len(first_hits) else hits[:1000].copy()
+        deposits.append(some_deposits(hits, how.selection))
     facts = (file.warnings, file.included, file.truncated, first_hits, np.hstack(deposits))
-    return Tally(kept, +file.dropped, *facts, least, naming.taken[0], known, times, held)
+    return Tally(kept, +file.dropped, *facts, least, naming.taken[0], known, times, spool.closed())
 
 
 def _timely(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from conetomo.errors import InputError
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.delimited import has_header
 from conetomo.io.events.hits import NOT_COMPTON, scaled
-from conetomo.io.text import tables
+from conetomo.io.text import ranges, tables
 from conetomo.io.text.lines import COMMENT, TextFile
 from conetomo.model.arrays import Array
 from conetomo.model.units import plain_name
@@ -22,23 +23,38 @@ def recognises(file: TextFile, naming: Naming) -> bool:
     return not naming.columns and not has_header(file, naming) and _first_row(file) is not None
 
 
-def read(file: TextFile, naming: Naming) -> Iterator[Array]:
-    model = _first_row(file)
-    if model is None:
-        raise InputError(f"'{file.path}' has no row of CoReSi's: a count, then 5 numbers a hit.")
-    # A title may come first, but a line that starts with a number is an event, good or not.
-    first = next(n for n, line in file.lines() if line.lstrip(' \t"')[0].isdigit())
-    for batch in tables.numbers(file, _Slots(model, file), first):
+def pieces(file: TextFile, naming: Naming) -> list[ranges.Range]:
+    if file.path.stat().st_size <= ranges.RANGE:
+        return []
+    model, first = _start(file)
+    return ranges.ranges(file, model, first, range(len(model.fields)))
+
+
+def read(file: TextFile, naming: Naming, piece: ranges.Range | None = None) -> Iterator[Array]:
+    if piece is None:
+        (model, first), mark = _start(file), ""
+    else:
+        file, model, first, mark = replace(file, span=piece.span), piece.model, 1, piece.mark
+    for batch in tables.numbers(file, _Slots(model, file, mark), first):
         single = batch[:, 8] < 2
         file.dropped[NOT_COMPTON] += int(np.sum(single))
         yield scaled(batch[~single, :8].T, naming.scales())
 
 
+def _start(file: TextFile) -> tuple[tables.Row, int]:
+    """A good row, and the line of the first event."""
+    model = _first_row(file)
+    if model is None:
+        raise InputError(f"'{file.path}' has no row of CoReSi's: a count, then 5 numbers a hit.")
+    # A title may come first, but a line that starts with a number is an event, good or not.
+    return model, next(n for n, line in file.lines() if line.lstrip(' \t"')[0].isdigit())
+
+
 class _Slots(tables.Parser):
     """Gives two hits, the second with all the later deposits, and then the count."""
 
-    def __init__(self, model: tables.Row, file: TextFile) -> None:
-        super().__init__(model, ())
+    def __init__(self, model: tables.Row, file: TextFile, mark: str) -> None:
+        super().__init__(model, (), mark)
         self._file, self._width = file, len(model.fields)
 
     def parse(self, line: str) -> list[float]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dask.base import tokenize
 
 from conetomo import registry
 from conetomo.camera.matter import check_line
@@ -16,9 +17,10 @@ from conetomo.graph.tasks import task
 from conetomo.io.events import stored
 from conetomo.io.events.advice import verdict
 from conetomo.io.events.columns import Naming
-from conetomo.io.events.convert import Reading, Tally, convert, pieces_of, recognise
+from conetomo.io.events.convert import Reading, convert, pieces_of, recognise
 from conetomo.io.events.joining import joined
 from conetomo.io.events.orientation import Orientation
+from conetomo.io.events.tally import Tally
 from conetomo.io.specs import read_camera, stored_camera
 from conetomo.model.camera import Camera
 from conetomo.model.events import (
@@ -31,10 +33,13 @@ from conetomo.model.events import (
 from conetomo.model.selection import Selection
 from conetomo.registry import EVENT_FORMATS
 from conetomo.runtime.compute import compute, timed
+from conetomo.runtime.notices import log
 from conetomo.runtime.resources import active_client, resources
 from conetomo.store import guard
-from conetomo.store.outputs import check_store, scratch_beside
-from conetomo.store.run import Output, write
+from conetomo.store.outputs import check_store
+from conetomo.store.paths import Place, place, stamp
+from conetomo.store.run import Output, running
+from conetomo.store.sharing import require_shared
 
 
 def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, Any]) -> None:
@@ -53,7 +58,7 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
     naming = Naming.of(
         {**options, "camera": camera}, selection.needs_e2 or is_physical or is_unordered
     )
-    target = check_store(output.path, output.overwrite)
+    check_store(output.path, output.overwrite)
     views = len(camera.view or [None]) if camera else 1
     orientation = (
         Orientation.read(Path(options["orientation"])) if "orientation" in options else None
@@ -72,9 +77,13 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
         for number, path in enumerate(paths)
     ]
 
+    tables = [options[name] for name in ("orientation",) if name in options]
+    chosen = {**options, "camera": camera and camera.model_dump_json()}
+    settings = {"event files": stamp([*paths, *tables]), "options": tokenize(chosen)}
     # How many events a piece keeps is known only at its end, so each is first written by itself.
-    with scratch_beside(target) as scratch:
-        work = Path(str(scratch()))
+    with running(output, settings) as run:
+        require_shared(map(place, paths))
+        work = run.folder("read")
         tallies = _read(paths, readings, work, output.progress)
         files = [*paths, *(path for tally in tallies for path in tally.included)]
         guard.reading(*files)
@@ -96,7 +105,7 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
         # Many events get larger chunks, since each file costs about a millisecond.
         chunk = EVENT_CHUNK * int(np.clip(kept // (16 * EVENT_CHUNK), 1, 8))
         without = ["lever"] if any("lever" not in data.variables for data in stores) else []
-        write(events_dataset(joined(tallies, work, chunk, without), "mm", attrs), output)
+        run.write(events_dataset(joined(tallies, work, chunk, without), "mm", attrs))
 
 
 def _chosen(
@@ -143,7 +152,7 @@ def _inherited(
 
 
 def _read(
-    paths: Sequence[Path], readings: Sequence[Reading], work: Path, progress: bool
+    paths: Sequence[Path], readings: Sequence[Reading], work: Place, progress: bool
 ) -> Sequence[Tally]:
     """Of each piece of each file, in order. Each file is judged as a whole."""
     pieces = [
@@ -151,17 +160,25 @@ def _read(
         for number, (path, how) in enumerate(zip(paths, readings, strict=True))
         for piece in pieces_of(path, how.form, how.naming)
     ]
-    # A file's size bounds its events only loosely, since it may be packed; and not at all if it
-    # may name other files.
+    # Only text is slower to read again than its kept copy. A file's size bounds its events loosely,
+    # since it may be packed.
     size = 30 * sum(path.stat().st_size for path in paths)
-    is_bounded = not any(registry.EVENT_FORMATS[how.form].names_others for how in readings)
-    in_memory = is_bounded and active_client() is None and size < resources().capacity()
-    jobs = [
-        task("read", convert, paths[n].absolute(), readings[n], work / str(i), piece, in_memory)
+    is_text = any(registry.EVENT_FORMATS[how.form].is_text for how in readings)
+    in_memory = not is_text and active_client() is None and size < resources().capacity()
+    in_memory &= all(path.is_file() for path in paths)
+    sizes = {name: file.size for name, file in work.files().items()}
+    found = [Tally.saved(work, str(i), sizes) for i in range(len(pieces))]
+    if done := sum(tally is not None for tally in found):
+        log.info(f"Pieces of the files that are read already: {done} of {len(pieces)}.")
+    folder = None if in_memory else work
+    jobs = {
+        i: task("read", convert, paths[n].absolute(), readings[n], folder, str(i), piece)
         for i, (n, piece) in enumerate(pieces)
-    ]
+        if found[i] is None
+    }
     with timed("read"):
-        tallies = compute(*jobs, progress=progress)
+        fresh = dict(zip(jobs, compute(*jobs.values(), progress=progress), strict=True))
+    tallies = [tally or fresh[i] for i, tally in enumerate(found)]
     by_file = itertools.groupby(zip(pieces, tallies, strict=True), lambda pair: pair[0][0])
     for number, own in by_file:
         for message in verdict(paths[number].absolute(), [t for _, t in own], readings[number]):

@@ -14,12 +14,13 @@ from conetomo.errors import InputError
 from conetomo.io.events import raw_hits
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.hits import FLAGGED, NOT_COMPTON, Batch, Singles, scaled
-from conetomo.io.text import tables
+from conetomo.io.text import ranges, tables
 from conetomo.io.text.lines import TextFile
 from conetomo.model.arrays import Array
 from conetomo.model.sky import unit_vectors
 
 _USED = ("ET", "CE", "CD", "RX", "RZ", "TI", "GX", "GZ", "HZ")
+_NAMING = re.compile(rb"\b(IN|NF)\s")
 _MOST_LINES = 10**6  # between two events
 # After its hits, an event's row has these errors, whether the camera was turned, its time, the
 # longitudes and latitudes of the camera's x and z, and whether it has only a horizon pointing.
@@ -56,8 +57,25 @@ def recognises(file: TextFile, naming: Naming) -> bool:
     )
 
 
-def read(file: TextFile, naming: Naming) -> Iterator[Batch | Singles]:
-    if raw_hits.holds_them(file):
+def pieces(file: TextFile, naming: Naming) -> list[tuple[int, int]]:
+    """A file that names others is read whole, so that none of them is taken twice."""
+    if file.path.stat().st_size <= ranges.RANGE or raw_hits.holds_them(file):
+        return []
+    spans = ranges.spans(file, 1, b"SE")
+    with file.path.open("rb") as raw:
+        blocks = (raw.read(stop - start) for start, stop in spans)
+        return (
+            []
+            if any((b"IN" in block or b"NF" in block) and _NAMING.search(block) for block in blocks)
+            else spans
+        )
+
+
+def read(
+    file: TextFile, naming: Naming, span: tuple[int, int] | None = None
+) -> Iterator[Batch | Singles]:
+    file.span = span
+    if span is None and raw_hits.holds_them(file):
         yield from raw_hits.read(file, naming)
         return
     hits, scales = _all_hits(file), naming.scales()
@@ -150,7 +168,7 @@ def _entries(file: TextFile) -> Iterator[_Event | tuple[int, str]]:
                 event.lines[keyword] = (number, rest)
             event.last = (number, keyword)
     if event:
-        yield replace(event, ends_the_file=True)
+        yield replace(event, ends_the_file=file.reaches_the_end)
 
 
 def _refuse_other_files(file: TextFile, keyword: str, rest: str, event: _Event | None) -> None:

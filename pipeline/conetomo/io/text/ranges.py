@@ -6,6 +6,7 @@ the result is that reader's either way.
 
 import importlib.util
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -31,9 +32,16 @@ class Range:
     columns: Sequence[int]
     mark: str
 
+    @property
+    def span(self) -> tuple[int, int]:
+        return self.start, self.stop
 
-def ranges(file: TextFile, model: tables.Row, first: int, columns: Sequence[int]) -> list[Range]:
-    """From line `first` on. There are none for a file that is packed, or not in UTF-8."""
+
+def spans(file: TextFile, first: int, opening: bytes = b"") -> list[tuple[int, int]]:
+    """Ranges of bytes from line `first` on. All but the first begin with a line that has `opening`.
+
+    There are none for a file that is packed, or not in UTF-8.
+    """
     size = file.path.stat().st_size
     with file.path.open("rb") as raw:
         head = raw.read(2**16)
@@ -41,17 +49,24 @@ def ranges(file: TextFile, model: tables.Row, first: int, columns: Sequence[int]
         if not is_plain or b"\r" in head.replace(b"\r\n", b"")[:-1] or head.count(b"\n") < first:
             return []
         edges = [sum(len(line) + 1 for line in head.split(b"\n")[: first - 1])]
+        next_line = re.compile(rb"\n(?=%b\s)" % opening if opening else rb"\n")
         while edges[-1] < size:
             raw.seek(edges[-1] + RANGE)
-            rest = raw.readline(LONGEST_LINE)
-            edges.append(raw.tell() if rest.endswith(b"\n") else size)
-    if max(b - a for a, b in itertools.pairwise(edges)) > RANGE + LONGEST_LINE:
+            found = next_line.search(raw.read(LONGEST_LINE))
+            edges.append(edges[-1] + RANGE + found.end() if found else size)
+    pairs = list(itertools.pairwise(edges))
+    return [] if any(b - a > RANGE + LONGEST_LINE for a, b in pairs) else pairs
+
+
+def ranges(file: TextFile, model: tables.Row, first: int, columns: Sequence[int]) -> list[Range]:
+    """Of a table whose rows begin at line `first`."""
+    if not (pairs := spans(file, first)):
         return []
     parser = tables.Parser(model, columns)
     for _, line in itertools.islice((n for n in file.lines() if n[0] >= first), tables.PREAMBLE):
         with suppress(ValueError):
             parser.parse(line)
-    return [Range(*pair, model, columns, parser.mark) for pair in itertools.pairwise(edges)]
+    return [Range(*pair, model, columns, parser.mark) for pair in pairs]
 
 
 def columns_of(file: TextFile, piece: Range) -> Iterator[Sequence[Array] | Array]:
@@ -63,7 +78,7 @@ def columns_of(file: TextFile, piece: Range) -> Iterator[Sequence[Array] | Array
         for batch in table.to_batches():
             yield [column.to_numpy(zero_copy_only=False) for column in batch.columns]
         return
-    part = replace(file, span=(piece.start, piece.stop))
+    part = replace(file, span=piece.span)
     for batch in tables.numbers(part, tables.Parser(piece.model, piece.columns, piece.mark), 1):
         yield batch.T
 

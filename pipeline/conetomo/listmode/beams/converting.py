@@ -17,6 +17,7 @@ from conetomo.listmode.grouping import Grouping, work_folder
 from conetomo.listmode.instrument import Instrument
 from conetomo.listmode.kernels.cones import Projector
 from conetomo.listmode.projectors.matrix import Matrix
+from conetomo.listmode.projectors.share import Pieces
 from conetomo.listmode.survey import Survey, event_rows
 from conetomo.model import column, layout, points
 from conetomo.model.arrays import Array
@@ -24,6 +25,7 @@ from conetomo.model.data import OBJECT_BOUNDS
 from conetomo.model.events import EventData
 from conetomo.model.grid import Bounds
 from conetomo.runtime.compute import compute, timed
+from conetomo.store.paths import Place
 from conetomo.store.run import Output
 
 # The step between rays is the first rung's width, within these limits in radians.
@@ -31,9 +33,16 @@ _STEPS = (0.02, 0.06)
 
 
 def beams_of(
-    data: EventData, bounds: Bounds | None, output: Output | None, progress: bool
+    data: EventData,
+    bounds: Bounds | None,
+    output: Output | None,
+    progress: bool,
+    kept: Place | None = None,
 ) -> xr.Dataset:
-    """In memory. For a dry run the values are zeros. `output` has the work's folder beside it."""
+    """In memory. For a dry run the values are zeros. `output` has the work's folder beside it.
+
+    Each cell's beam also goes to a file in `kept`, and those that are there are not fitted again.
+    """
     instrument, options = Instrument.of(data, {}), dict[str, Any]()
     rows = event_rows(data, column.DETAILED)
     with timed("survey"):
@@ -70,6 +79,7 @@ def beams_of(
                     rows, Beams(matrix, cells, camera, ball, survey.measured), folder, progress
                 ),
                 directions,
+                kept,
             )
     attrs = {
         "k": 0,
@@ -83,17 +93,32 @@ def beams_of(
     return _dataset(values, vertices, directions, data.units, attrs | settings)
 
 
-def _fill(values: Array, grouping: Grouping, directions: Array) -> None:
+def _fill(values: Array, grouping: Grouping, directions: Array, kept: Place | None) -> None:
     """A cell with no event stays NaN, since it may be a view that was left out."""
+    values[:], done = np.nan, set()
+    for name, file in kept.files().items() if kept else ():
+        if kept and name.isdigit() and file.size == values[0].nbytes:
+            values[int(name)] = np.frombuffer((kept / name).read(), np.float32)
+            done.add(int(name))
     with timed("group"):
         (parts,) = grouping.parts(1)
-    shared = [task("beams", same, value) for value in (grouping.layout, directions)]
-    jobs = [task("beams", Beams.fit, shared[0], part.pieces, shared[1]) for part in parts]
-    values[:] = np.nan
+    shared = [task("beams", same, value) for value in (grouping.layout, directions, done)]
+    jobs = [task("beams", _fitted, part.pieces, *shared, kept) for part in parts]
     with timed("beams"):
         for found in compute(*jobs, progress=grouping.progress):
             for cell, beam in found:
                 values[cell] = beam
+
+
+def _fitted(
+    pieces: Pieces, beams: Beams, directions: Array, done: set[int], kept: Place | None
+) -> list[tuple[int, Array]]:
+    found = []
+    for cell, beam in beams.fit((piece for piece in pieces if piece.cell not in done), directions):
+        found.append((cell, beam))
+        if kept:
+            (kept / str(cell)).write(beam.tobytes())
+    return found
 
 
 def _alike(values: Array, vertices: Array, directions: Array, total: int) -> Array:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +23,7 @@ from conetomo.listmode.projectors.atlas import Atlas
 from conetomo.listmode.projectors.factorised import Factorised
 from conetomo.listmode.projectors.layout import Sorter
 from conetomo.listmode.projectors.matrix import Matrix
-from conetomo.listmode.projectors.share import Fit, Piece, Pieces, Spread
+from conetomo.listmode.projectors.share import Fit, Piece, Spread
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.runtime.resources import parallel_tasks
@@ -75,13 +75,11 @@ class Beams:
         for _, own in itertools.groupby(np.flatnonzero(counts[:-1]).tolist(), owners.__getitem__):
             yield self, [(cell, 0, int(counts[cell])) for cell in own]
 
-    def fit(self, pieces: Pieces, directions: Array) -> list[tuple[int, Array]]:
+    def fit(self, pieces: Iterable[Piece], directions: Array) -> Iterator[tuple[int, Array]]:
         """For each cell, the integral of the density along each direction."""
         centers = self.cells.centers
-        cells = itertools.groupby(pieces, lambda piece: piece.cell)
-        return [
-            (cell, self._beam(cell, centers[cell], list(own), directions)) for cell, own in cells
-        ]
+        for cell, own in itertools.groupby(pieces, lambda piece: piece.cell):
+            yield cell, self._beam(cell, centers[cell], list(own), directions)
 
     def _angle(self, center: Array) -> float:
         sine = self.ball.radius / max(float(np.linalg.norm(center - self.ball.center)), 1e-300)
