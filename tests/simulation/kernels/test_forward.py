@@ -94,6 +94,27 @@ def test_cones_match_plain_quadrature_from_outside_inside_and_the_surface(body, 
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=2e-6 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize("radii", [(0.5, 0.25, 0.75), (0.5, 0.5, 0.75), (0.7, 0.5, 0.005)])
+@pytest.mark.parametrize("distance", [0, 0.99999, 1, 1.00001, 1.01, 2, 5])
+def test_an_ellipsoid_s_symmetries_and_surface_are_no_special_cases(radii, distance):
+    body, angles = Ellipsoid((0, 0, 0), radii), np.radians([0, 2, 45, 78, 90, 102, 135, 180])
+    lines = np.array([[1, 0, 0], [0, 0, -1], [-1, 0, 1], [2, -3, 1], [0.26, 0, 0.97]], float)
+    lines /= np.linalg.norm(lines, axis=1, keepdims=True)
+    vertices = -distance * lines[:3] * radii
+    expected = [[[plain_cone(body, 1, v, a, p) for p in angles] for a in lines] for v in vertices]
+    found = transforms.cone([body], 1, vertices, lines, angles)
+    np.testing.assert_allclose(found, expected, atol=2e-5 * np.max(expected))
+
+
+def test_an_ellipsoid_s_cones_add_up_to_its_mass():
+    """With k = 2, about any axis. There are more angles than one batch holds."""
+    body, angles = BODIES["ellipsoid"], (np.arange(700) + 0.5) * np.pi / 700
+    vertices, axes = np.random.default_rng(0).normal(size=(2, 30, 3))
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    masses = transforms.cone([body], 2, vertices / 2, axes, angles).sum(axis=2) * np.pi / 700
+    np.testing.assert_allclose(masses, -2 * 4 / 3 * np.pi * np.prod(body.radii), rtol=2e-4)
+
+
 @pytest.mark.parametrize("body", BODIES.values(), ids=BODIES)
 def test_radon_data_are_flat_cones(body):
     """With k = n − 2, the cone at 90° is the hyperplane through its vertex."""

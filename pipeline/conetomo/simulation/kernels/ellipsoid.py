@@ -1,187 +1,229 @@
 """3D cone data C = sin ψ ∫ D dφ of an ellipsoid, from any vertex.
 
-A ray is inside the body where a ρ² − 2 b ρ + c < 0. Round the cone the discriminant b² − a c is
-a quartic in tan(φ/2). The turn is cut wherever D may fail to be smooth: at the discriminant's
-roots and minima, and where b changes sign. Each arc that meets the body is then integrated.
+Space is mapped so that the body is the unit ball, at a distance r along the first coordinate. A ray
+(v₀, v₁, v₂) then meets its surface at (r v₀ ± √Δ) / |v|², where Δ = v₀² − (r² − 1)(v₁² + v₂²).
+
+Each arc with Δ > 0 is integrated in w = tan(δ/4), δ being the angle from its middle, by a rule
+whose nodes are doubled until it settles. The arcs are found in double precision. Measured from
+their middles, single precision is enough for the rest, so sixteen are summed at once.
 """
 
 import math
 
 import numpy as np
 
-from conetomo.kernels.jit import inner, kernel
+from conetomo.kernels import lanes
+from conetomo.kernels.jit import inner, kernel, scalar
+from conetomo.kernels.lanes import WIDTH, Lanes
 from conetomo.model.arrays import Array
-from conetomo.simulation.kernels.rays import chord
+from conetomo.simulation.kernels import arcs as found
+from conetomo.simulation.kernels.arcs import (
+    ARC_COSINE,
+    ARC_SINE,
+    ARCS,
+    BATCH,
+    COSINE,
+    ENDS,
+    MIDDLE_X,
+    MIDDLE_Y,
+    SINE,
+    Form,
+    Vector,
+)
 
-# A rule on [−1, 1]: Gauss's in θ with x = sin θ, which absorbs a square root at either end.
-_x, _w = np.polynomial.legendre.leggauss(20)
-_NODES = np.sin(np.pi / 2 * _x)
-_WEIGHTS = np.pi / 2 * np.cos(np.pi / 2 * _x) * _w
+# A rule is taken when it is this near to the one with half its nodes. Its own error is far less.
+_SETTLED = 2e-5
+_FEWEST, _MOST = 4, 16384
+# From nearer than r² − 1 = this × (length / thickness)², rounding joins the body's outline to its
+# mirror image's, so whole turns are summed, as from inside. Near the surface their D has kinks,
+# which few nodes could miss.
+_JOINED, _NEAR, _FEWEST_NEAR = 1e-9, 1e-3, 512
+# The rows for sums: w at the arc's end; then for each vᵢ its value in the middle, and its factors
+# of 1 − cos δ and of sin δ. The sum takes the place of w.
+_ROWS = 10 * ARCS
 
-# Each half turn is searched a little beyond |tan(φ/2)| = 1, so that no root falls between them.
-_REACH = 1.001
-
-Quartic = tuple[float, float, float, float, float]
-Harmonics = tuple[float, float, float, float, float, float]  # 1, cos, sin, cos², sin², cos sin
-
-
-@inner
-def _value(q: Quartic, t: float) -> float:
-    return q[0] + t * (q[1] + t * (q[2] + t * (q[3] + t * q[4])))
-
-
-@inner
-def _derivative(q: Quartic) -> Quartic:
-    return q[1], 2 * q[2], 3 * q[3], 4 * q[4], 0.0
-
-
-@inner
-def _roots(q: Quartic, points: Array, count: int) -> int:
-    """Replace points[:count], the sorted roots of q′ within reach, with those of q."""
-    slope = _derivative(q)
-    found, start = 0, -_REACH
-    for i in range(count + 1):
-        end = points[i] if i < count else _REACH
-        rising = _value(q, start) < 0
-        if rising != (_value(q, end) < 0):
-            low, high, t = start, end, 0.5 * (start + end)
-            for _ in range(60):  # Newton's method, kept inside a shrinking bracket
-                value = _value(q, t)
-                low, high = (t, high) if (value < 0) == rising else (low, t)
-                step = value / _value(slope, t)
-                if abs(step) < 1e-9 or value == 0:
-                    break
-                t = t - step if low < t - step < high else 0.5 * (low + high)
-            points[found] = t
-            found += 1
-        start = end
-    return found
+Frame = tuple[Vector, Vector, Vector]
 
 
-@inner
-def _cuts(m: Harmonics, b0: float, b1: float, b2: float, cuts: Array, points: Array) -> int:
-    """Fill `cuts` with sorted angles φ, the last a full turn after the first; return the count."""
-    count = 0
-    for half in range(2):
-        m1, m2 = (m[1], m[2]) if half == 0 else (-m[1], -m[2])
-        quartic = (
-            m[0] + m1 + m[3],
-            2 * (m2 + m[5]),
-            2 * (m[0] - m[3]) + 4 * m[4],
-            2 * (m2 - m[5]),
-            m[0] - m1 + m[3],
-        )
-        first = _derivative(quartic)
-        second = _derivative(first)
-        found = 0  # the fourth derivative has no roots
-        found = _roots(_derivative(second), points, found)
-        found = _roots(first, points, _roots(second, points, found))
-        for i in range(found):
-            if _value(quartic, points[i]) > 0 and _value(second, points[i]) > 0:
-                cuts[count] = 2 * math.atan(points[i]) + half * math.pi
-                count += 1
-        for i in range(_roots(quartic, points, found)):
-            cuts[count] = 2 * math.atan(points[i]) + half * math.pi
-            count += 1
-    swing = math.sqrt(b1 * b1 + b2 * b2)
-    if swing > abs(b0):
-        middle, spread = math.atan2(b2, b1), math.acos(-b0 / swing)
-        cuts[count], cuts[count + 1] = middle - spread, middle + spread
-        count += 2
-    if count == 0:
-        cuts[0], count = 0.0, 1
-    for i in range(count):  # insertion sort
-        at, cut = i, cuts[i] - 2 * math.pi * math.floor(cuts[i] / (2 * math.pi))
-        while at > 0 and cuts[at - 1] > cut:
-            cuts[at] = cuts[at - 1]
-            at -= 1
-        cuts[at] = cut
-    cuts[count] = cuts[0] + 2 * math.pi
-    return count + 1
+def _rules() -> Array:
+    """(rule, w or weight, node): the trapezoid rule in t, for ±w, with the coarser nodes first.
+
+    On an arc w = cos t, which absorbs the square roots at its ends. On a whole turn δ = s + sin s,
+    with s = π − 2t, which crowds the nodes where it comes near to the outline.
+    """
+    levels = [np.arange(1, 2 * n, 2) / (4 * n) for n in 2 ** np.arange(int(math.log2(_MOST)))]
+    t = np.pi * np.concatenate([[0.5], *levels])
+    w = np.tan((np.pi - 2 * t + np.sin(2 * t)) / 4)
+    rules = np.array([[np.cos(t), np.sin(t)], [w, (1 + w * w) * np.sin(t) ** 2]], np.float32)
+    rules[:, 1, 0] /= 2
+    return rules
+
+
+RULES = _rules()
+
+
+def frames_of(axes: Array, shape: Array) -> Array:
+    """(axis, 3, component): each axis and two unit vectors across it, times the matrix `shape`."""
+    across = np.cross(axes, np.eye(3)[np.argmin(np.abs(axes), axis=1)])
+    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    return np.einsum("pac,qc->apq", [axes, across, np.cross(axes, across)], shape, order="C")
+
+
+def add_ellipsoid(
+    out: Array, start: Array, frames: Array, angles: Array, k: int, density: float, reach: float
+) -> None:
+    """Add an ellipsoid's cone data at one vertex to out(axis, angle).
+
+    `start` and `frames` are mapped by the matrix that makes the body the unit ball. `reach` is a
+    length that no point of the body is farther from the vertex than.
+    """
+    r = math.sqrt(start @ start)
+    toward = -start / r if r > 1e-100 else np.eye(3)[0]
+    turn = reach * frames_of(toward[None], np.eye(3))[0]
+    joined = _JOINED * np.linalg.cond(frames[0]) ** 2
+    factor = density * reach ** (k + 1) / (k + 1)
+    _add(out, r, joined, frames @ turn.T, angles, k, factor, RULES)
 
 
 @inner
-def _form(h: Harmonics, x: float, y: float) -> float:
-    return h[0] + x * (h[1] + h[3] * x + h[5] * y) + y * (h[2] + h[4] * y)
+def _dot(a: Vector, b: Vector, c: float) -> float:
+    return a[0] * b[0] - c * (a[1] * b[1] + a[2] * b[2])
 
 
 @inner
-def _turn(angle: float) -> tuple[float, float]:
-    """Cosine and sine to 1e-11 for |angle| ≤ ½, without a library call."""
-    s = angle * angle
-    cosine = 1 - s / 2 * (1 - s / 12 * (1 - s / 30 * (1 - s / 56 * (1 - s / 90))))
-    return cosine, angle * (1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72))))
+def _mixed(a: Vector, b: Vector, x: float, y: float) -> Vector:
+    return x * a[0] + y * b[0], x * a[1] + y * b[1], x * a[2] + y * b[2]
 
 
 @inner
-def _arc(
-    a: Harmonics, b: tuple[float, float, float], c: float, k: int, middle: float, half: float
-) -> float:
-    """∫ D dφ over middle ± half, an arc of at most a radian that all meets or all misses."""
-    x0, y0 = math.cos(middle), math.sin(middle)
-    total = 0.0
-    for node in range(len(_NODES)):
-        cosine, sine = _turn(half * _NODES[node])
-        x, y = x0 * cosine - y0 * sine, y0 * cosine + x0 * sine
-        total += _WEIGHTS[node] * chord(_form(a, x, y), b[0] + b[1] * x + b[2] * y, c, k)
-    return total * half
+def _principal(f: Array, c: float) -> tuple[Frame, Form]:
+    """The frame, turned about its axis until Δ has no term in x y; and Δ, kept off its poles."""
+    axis, a, b = (
+        (f[0, 0], f[0, 1], f[0, 2]),
+        (f[1, 0], f[1, 1], f[1, 2]),
+        (f[2, 0], f[2, 1], f[2, 2]),
+    )
+    angle = math.atan2(2 * _dot(a, b, c), _dot(a, a, c) - _dot(b, b, c)) / 2
+    x, y = math.cos(angle), math.sin(angle)
+    a, b = _mixed(a, b, x, y), _mixed(a, b, -y, x)
+    m0, m1, m2 = _dot(axis, axis, c), _dot(axis, a, c), _dot(axis, b, c)
+    high, low = _dot(a, a, c), _dot(b, b, c)
+    least = 1e-15 * (axis[0] ** 2 + a[0] ** 2 + b[0] ** 2 + abs(low))
+    m1, m2 = math.copysign(max(abs(m1), least), m1), math.copysign(max(abs(m2), least), m2)
+    return (axis, a, b), (m0, m1, m2, max(high, low + least), low)
+
+
+@inner
+def _lay_out(rows: Array, at: int, along: float, a: float, b: float, x: float, y: float) -> None:
+    rows[at] = along + a * x + b * y
+    rows[at + ARCS], rows[at + 2 * ARCS] = -(a * x + b * y), b * x - a * y
+
+
+@scalar
+def _from_middles(arcs: Array, count: int, frame: Frame, rows: Array) -> None:
+    axis, a, b = frame
+    for h in range(count):
+        x, y, cosine = arcs[MIDDLE_X + h], arcs[MIDDLE_Y + h], arcs[ARC_COSINE + h]
+        scale = 1 / math.sqrt(x * x + y * y)
+        ends = arcs[ENDS + h] * scale
+        x, y = x * scale * arcs[ARC_SINE + h], y * scale * arcs[ARC_SINE + h]
+        rows[h] = math.sqrt(abs(1 - ends)) / (math.sqrt(2.0) + math.sqrt(abs(1 + ends)))
+        _lay_out(rows, ARCS + h, cosine * axis[0], a[0], b[0], x, y)
+        _lay_out(rows, 4 * ARCS + h, cosine * axis[1], a[1], b[1], x, y)
+        _lay_out(rows, 7 * ARCS + h, cosine * axis[2], a[2], b[2], x, y)
+    for h in range(count, count + -count % WIDTH):  # lanes left over repeat the last arc
+        for row in range(0, _ROWS, ARCS):
+            rows[row + h] = rows[row + count - 1]
+
+
+@inner
+def _beam(v0: Lanes, v1: Lanes, v2: Lanes, r: Lanes, c: Lanes, k: int) -> Lanes:
+    """(k + 1) D, with the difference of powers divided out, since its terms may be nearly equal."""
+    aside = v1 * v1 + v2 * v2
+    scale = 1 / (v0 * v0 + aside)
+    half = lanes.sqrt(lanes.most(v0 * v0 - c * aside, 1e-30)) * scale
+    far = lanes.most(r * v0 * scale + half, 0)
+    inside = lanes.least(half + half, far)
+    near, power, total = far - inside, inside, inside
+    for _ in range(k):
+        power = power * near
+        total = total * far + power
+    return total
+
+
+@inner
+def _even_and_odd(rows: Array, at: int, versine: Lanes, sine: Lanes) -> tuple[Lanes, Lanes]:
+    even = lanes.load(rows, at) + lanes.load(rows, at + ARCS) * versine
+    return even, lanes.load(rows, at + 2 * ARCS) * sine
+
+
+@scalar
+def _integrate(rows: Array, count: int, rule: Array, fewest: int, distance: float, k: int) -> None:
+    r, c = lanes.filled(distance), lanes.filled(distance * distance - 1)
+    for at in range(0, count, WIDTH):
+        end, total, done, nodes = lanes.load(rows, at), lanes.filled(0), 0, fewest
+        while True:
+            before = total
+            for node in range(done, nodes):
+                w = end * rule[0, node]
+                scale = 1 / (1 + w * w)
+                half = 2 * w * scale
+                versine, sine = 2 * half * half, half * (4 * scale - 2)
+                e0, o0 = _even_and_odd(rows, ARCS + at, versine, sine)
+                e1, o1 = _even_and_odd(rows, 4 * ARCS + at, versine, sine)
+                e2, o2 = _even_and_odd(rows, 7 * ARCS + at, versine, sine)
+                both = _beam(e0 + o0, e1 + o1, e2 + o2, r, c, k)
+                both += _beam(e0 - o0, e1 - o1, e2 - o2, r, c, k)
+                total += both * scale * rule[1, node]
+            change = lanes.absolute(total - 2 * before)
+            if nodes == _MOST or lanes.total(lanes.if_below(_SETTLED * total, change, 1, 0)) == 0:
+                break
+            done, nodes = nodes, 2 * nodes
+        lanes.store(rows, at, total * end * (2 * math.pi / nodes))
 
 
 @kernel
-def add_ellipsoid(
+def _add(
     out: Array,
-    start: Array,
+    r: float,
+    joined: float,
     frames: Array,
     angles: Array,
     k: int,
     density: float,
-    longest_arc: float,
+    rules: Array,
 ) -> None:
-    """Add an ellipsoid's cone data at one vertex to out(axis, angle).
-
-    Everything is mapped by the matrix that makes the body the unit ball: `start` is the vertex,
-    and frames(axis, 3, component) holds each axis and then two unit vectors across it.
-    """
-    c = start[0] ** 2 + start[1] ** 2 + start[2] ** 2 - 1
-    cuts, points = np.empty(24), np.empty(4)
-    gram, toward = np.empty((3, 3)), np.empty(3)
+    c, cones, rows = r * r - 1, np.empty(found.CONE_ROWS), np.empty(_ROWS, np.float32)
+    arcs, turns = np.empty(found.ARC_ROWS), np.empty(found.ARC_ROWS)
+    index, owners = np.empty(BATCH, np.int64), np.empty(2 * ARCS, np.int64)
+    fewest = _FEWEST_NEAR if -_NEAR < c <= joined else _FEWEST
     for i in range(len(frames)):
-        f = frames[i]
-        for p in range(3):
-            toward[p] = -(f[p, 0] * start[0] + f[p, 1] * start[1] + f[p, 2] * start[2])
-            for q in range(3):
-                gram[p, q] = f[p, 0] * f[q, 0] + f[p, 1] * f[q, 1] + f[p, 2] * f[q, 2]
-        for j in range(angles.shape[1]):
-            co, si = angles[0, j], angles[1, j]
-            b = (co * toward[0], si * toward[1], si * toward[2])
-            a = (
-                co * co * gram[0, 0],
-                2 * co * si * gram[0, 1],
-                2 * co * si * gram[0, 2],
-                si * si * gram[1, 1],
-                si * si * gram[2, 2],
-                2 * si * si * gram[1, 2],
-            )
-            m = (
-                b[0] * b[0] - c * a[0],
-                2 * b[0] * b[1] - c * a[1],
-                2 * b[0] * b[2] - c * a[2],
-                b[1] * b[1] - c * a[3],
-                b[2] * b[2] - c * a[4],
-                2 * b[1] * b[2] - c * a[5],
-            )
-            # Most cones miss, which an upper bound of b or of the discriminant shows at once.
-            most = m[0] + math.sqrt(m[1] ** 2 + m[2] ** 2)
-            most += 0.5 * (m[3] + m[4] + math.sqrt((m[3] - m[4]) ** 2 + m[5] ** 2))
-            if most <= 0 or (c > 0 and b[0] + math.sqrt(b[1] ** 2 + b[2] ** 2) <= 0):
-                continue
-            total = 0.0
-            for cut in range(_cuts(m, b[0], b[1], b[2], cuts, points) - 1):
-                length = cuts[cut + 1] - cuts[cut]
-                x, y = math.cos(cuts[cut] + 0.41 * length), math.sin(cuts[cut] + 0.41 * length)
-                if chord(_form(a, x, y), b[0] + b[1] * x + b[2] * y, c, k) > 0:
-                    pieces = int(length / longest_arc) + 1
-                    half = 0.5 * length / pieces
-                    for piece in range(pieces):
-                        total += _arc(a, b, c, k, cuts[cut] + (2 * piece + 1) * half, half)
-            out[i, j] += density * si * total
+        frame, m = _principal(frames[i], c)
+        ahead = frame[0][0], frame[1][0], frame[2][0]
+        swing, aside = (
+            2 * math.sqrt(m[1] ** 2 + m[2] ** 2),
+            math.sqrt(ahead[1] ** 2 + ahead[2] ** 2),
+        )
+        for first in range(0, angles.shape[1], BATCH):
+            count = 0
+            for j in range(first, min(first + BATCH, angles.shape[1])):
+                # Most cones that miss are shown to by an upper bound of Δ or of v₀.
+                co, si = angles[0, j], angles[1, j]
+                may_hit = co * co * m[0] + si * (abs(co) * swing + si * m[3]) > 0
+                may_hit &= co * ahead[0] + si * aside > 0
+                cones[COSINE + count], cones[SINE + count], index[count] = co, si, j
+                count += (may_hit | (c < 0)) & (si > 1e-12)
+            parts, wholes = 0, count
+            if c > joined:
+                found.find_lines(cones, count, m)
+                parts, wholes = found.find_arcs(cones, count, ahead, arcs, turns, owners)
+            else:
+                for h in range(count):
+                    found.put(turns, h, cones, h, (0.0, 1.0, -1.0))
+                    owners[ARCS + h] = h
+            for kind in range(2):
+                some, count = (arcs, parts) if kind == 0 else (turns, wholes)
+                _from_middles(some, count, frame, rows)
+                _integrate(rows, count, rules[kind], fewest, r, k)
+                for h in range(count):
+                    out[i, index[owners[kind * ARCS + h]]] += density * some[ARC_SINE + h] * rows[h]

@@ -48,18 +48,14 @@ def _adder(body: Body, k: int, axes: Array, angles: Array) -> Callable[[Array, A
     if flat:
         return lambda out, u: rays.add_ellipse(out, u, axes, angles, k, density, shape)
 
-    across = np.cross(axes, np.eye(3)[np.argmin(np.abs(axes), axis=1)])
-    across /= np.linalg.norm(across, axis=1, keepdims=True)
-    frames = np.einsum("pac,qc->apq", [axes, across, np.cross(axes, across)], shape, order="C")
-    # D changes over angles as small as the ratio of the body's thickness to its length.
-    longest_arc = min(1.0, 3 * min(body.radii) / max(body.radii))
-    radius = float(body.radii[0])
+    frames, radius = ellipsoid.frames_of(axes, shape), float(max(body.radii))
 
     def add_solid(out: Array, u: Array) -> None:
         if body.is_ball and k <= round_bodies.BALL_MAX_K and u @ u > (1.001 * radius) ** 2:
             round_bodies.add_ball(out, u, axes, angles, k, density, radius)
         else:
-            ellipsoid.add_ellipsoid(out, shape @ u, frames, angles, k, density, longest_arc)
+            reach = float(np.linalg.norm(u)) + radius
+            ellipsoid.add_ellipsoid(out, shape @ u, frames, angles, k, density, reach)
 
     return add_solid
 
