@@ -190,7 +190,7 @@ def test_tv_says_what_it_cannot_do():
         assuming(Resources(1, 1, 10**9)),
         pytest.raises(InputError, match=r"GB of memory.*smaller --size"),
     ):
-        conetomo.reconstruct(data, size=4000, method="tv")
+        conetomo.reconstruct(data, size=8000, method="tv")
     with pytest.warns(DataWarning, match="whole object within --bounds"):
         conetomo.reconstruct(data, size=24, bounds=(-0.3, 0.3), method="tv").compute()
     for options, message in (

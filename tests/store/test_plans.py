@@ -17,6 +17,7 @@ from conetomo import DataWarning, InputError
 from conetomo.graph import blocks
 from conetomo.model import points
 from conetomo.runtime.resources import Resources, assuming
+from conetomo.sampled.kernels.gridding import Spectrum
 from conetomo.sampled.stages import backproject, smoothing, sums
 from support import beam_spec, call, cone_spec, difference, files_in, gaussians, simulated
 
@@ -59,7 +60,7 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(flat_store):
 
 def test_blocks_follow_the_memory_limit(tmp_path):
     store, files = unwritten(tmp_path / "in.zarr", (2000, 30_000, 100), (2, -1, -1)), []
-    for limit in (600e6, 1500e6, 6000e6):
+    for limit in (600e6, 1500e6, 4500e6):  # beyond that, a block is as large as a file may be
         with conetomo.cluster(2, f"{limit}B", dry_run=True):
             plan = conetomo.reconstruct(store, size=1024, output=tmp_path / "o", dry_run=True)
         assert 0.3 * limit < plan["peak_memory_a_worker"] <= 0.8 * limit
@@ -74,6 +75,16 @@ def test_the_graph_for_a_terabyte_stays_small(tmp_path):
         plan = conetomo.reconstruct(store, size=2048, output=tmp_path / "o", dry_run=True)
         assert len(conetomo.reconstruct(store, size=2048).data.dask) < 80_000
     assert plan["bytes_to_read"] == 36_000**2 * 200 * 4
+    assert plan["tasks"] < 40_000
+
+
+@pytest.mark.system
+def test_harmonic_plans_ten_terabytes(tmp_path):
+    store = unwritten(tmp_path / "in.zarr", (112_000, 112_000, 200), (1, 37_334, 200))
+    options = {"method": "harmonic", "size": 2048, "output": tmp_path / "o", "dry_run": True}
+    with conetomo.cluster(100, "4GB", dry_run=True):
+        plan = conetomo.reconstruct(store, **options)
+    assert plan["fits"]
     assert plan["tasks"] < 40_000
 
 
@@ -202,11 +213,9 @@ def test_profiles_from_the_command_are_made_once(flat_store, tmp_path):
 
 def test_a_region_costs_only_its_own_blocks(solid, tmp_path, monkeypatch):
     """Its voxels would make the whole image 4,000 wide."""
-    waves, real = [], backproject.kernel.nu2u
+    waves, real = [], Spectrum.add
     monkeypatch.setattr(
-        backproject.kernel,
-        "nu2u",
-        lambda **given: waves.append(len(given["points"])) or real(**given),
+        Spectrum, "add", lambda *given: waves.append(given[1].counts.sum()) or real(*given)
     )
     conetomo.reconstruct(solid, size=40, bounds=(0.2, 0.22), output=tmp_path / "o")
     assert len(waves) == 2  # the image's, and that of the estimate of its noise

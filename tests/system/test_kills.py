@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import conetomo
-from support import COMMAND, chunks_in, pause_when, run, same_image, wait_for
+from support import COMMAND, chunks_in, cone_spec, pause_when, run, same_image, wait_for
 
 pytestmark = pytest.mark.system
 
@@ -143,3 +143,20 @@ def test_workers_of_a_read_only_install_compile_at_once_and_report(flat_store, t
     report = (tmp_path / "report.html").read_text()
     assert "Dask Performance Report" in report
     assert "backproject" in report
+
+
+def test_tv_on_workers_goes_on_after_a_kill_to_the_same_image(start, tmp_path):
+    ball = {"shape": "ball", "center": [0.1, -0.2, 0.15], "radius": 0.5}
+    conetomo.simulate(cone_spec(3, 1, 150, 200, 40, [ball]), output=tmp_path / "data")
+    options = ("--method", "tv", "--size", 72, "--iterations", 45, "--workers", 2, "--quiet")
+    command, out = ("reconstruct", tmp_path / "data"), tmp_path / "out"
+    assert run(*command, tmp_path / "whole", *options).returncode == 0
+    job = start(COMMAND, *command, out, *options)
+    pause_when(lambda: list(out.glob("unfinished/*/*round-2")), [job], job)
+    family = job.children(recursive=True)
+    job.kill()
+    job.wait()
+    assert_all_end(family)
+    last = run(*command, out, *options)
+    assert (last.returncode, "iterate 1 of at most 3" in last.stderr) == (0, True), last.stderr
+    np.testing.assert_array_equal(*(conetomo.open(o)["image"] for o in (out, tmp_path / "whole")))

@@ -58,7 +58,7 @@ def test_sampled_data_from_s3_to_s3(nodes, tmp_path):
             conetomo.reconstruct(data, method=method, output=out, **GRID, **options)
             images[method] = out, options
         radon = conetomo.convert(data, "radon", output="s3://bucket/planes.zarr")
-        like = cone_spec(3, 1, 8, 20, 10)
+        like = cone_spec(3, 1, 8, 20, 10, gaussians(3, 0.15))
         again = conetomo.project(images["radon"][0], like=like, output="s3://bucket/again.zarr")
         conetomo.export(images["radon"][0], "s3://bucket/image.ome.zarr")
         conetomo.export(images["radon"][0], tmp_path / "image.npy")

@@ -70,6 +70,8 @@ def test_a_script_leaves_no_session_open(s3, tmp_path):
         import conetomo
         conetomo.simulate("spec.toml", output="s3://bucket/data.zarr")
         conetomo.reconstruct("s3://bucket/data.zarr", size=8, output="s3://bucket/image.zarr")
+        conetomo.export("s3://bucket/image.zarr", "s3://bucket/image.ome.zarr")
+        conetomo.convert("s3://bucket/data.zarr", "radon", output="s3://bucket/planes.zarr")
         print(conetomo.open("s3://bucket/image.zarr")["image"].values.shape)
     """
     done = subprocess.run(

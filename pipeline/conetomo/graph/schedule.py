@@ -16,8 +16,11 @@ import dask.array as da
 
 from conetomo.errors import InputError
 from conetomo.graph.sources import Source
+from conetomo.model.arrays import Array
 from conetomo.model.sizes import size_text
 from conetomo.runtime.resources import Resources, resources
+
+_MOST_ROUNDS = 70
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,21 @@ class Stage:
     homes: tuple[Source, ...]
 
 
+State = tuple[da.Array, ...]
+
+
+@dataclass
+class Loop(Stage):
+    """Up to so many rounds, each of which makes the next state. `arrays` is the first.
+
+    A state's last array is small, and shows whether it `is_final`. That then goes to the `homes`.
+    """
+
+    advance: Callable[[State], State]
+    rounds: int
+    is_final: Callable[[Array], bool]
+
+
 @dataclass
 class Schedule:
     """`home` gives a kept array its files. `file_size` is the user's wish for the output's."""
@@ -75,6 +93,16 @@ class Schedule:
     # Of the stage that makes the output: its cost, and the chunks within each of its blocks.
     last: Cost | None = None
     chunk: tuple[int, ...] | None = None
+
+    def homes(self, cost: Cost, arrays: State) -> tuple[Source, ...]:
+        label = f"{len(self.stages)}-{cost.name}"
+        return tuple(self.home(f"{label}-{i}", array) for i, array in enumerate(arrays))
+
+    def add(self, stage: Stage) -> State:
+        """Returns its arrays, as they are read back."""
+        self.stages.append(stage)
+        pairs = zip(stage.homes, stage.arrays, strict=True)
+        return tuple(home.array(array.chunks) for home, array in pairs)
 
 
 _active: ContextVar[Schedule | None] = ContextVar("schedule", default=None)
@@ -98,10 +126,31 @@ def keep(cost: Cost, *arrays: da.Array) -> tuple[da.Array, ...]:
     schedule = _active.get()
     if schedule is None:
         return arrays
-    label = f"{len(schedule.stages)}-{cost.name}"
-    homes = tuple(schedule.home(f"{label}-{i}", array) for i, array in enumerate(arrays))
-    schedule.stages.append(Stage(cost, arrays, homes))
-    return tuple(home.array(array.chunks) for home, array in zip(homes, arrays, strict=True))
+    return schedule.add(Stage(cost, arrays, schedule.homes(cost, arrays)))
+
+
+def can_repeat(rounds: int) -> bool:
+    """False for more rounds than a lazy result's graph should hold."""
+    return rounds <= _MOST_ROUNDS or _active.get() is not None
+
+
+def repeat(
+    cost: Cost,
+    state: State,
+    advance: Callable[[State], State],
+    rounds: int,
+    is_final: Callable[[Array], bool],
+) -> State:
+    """The final state of a `Loop`. Under a schedule each round is kept until the next one is.
+
+    With none, the graph holds all the rounds, so `advance` must pass a final state on as it is.
+    """
+    if (schedule := _active.get()) is not None:
+        homes = schedule.homes(cost, state)
+        return schedule.add(Loop(cost, state, homes, advance, rounds, is_final))
+    for _ in range(rounds):
+        state = advance(state)
+    return state
 
 
 def require(cost: Cost) -> None:

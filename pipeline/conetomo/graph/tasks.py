@@ -4,9 +4,11 @@ import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import dask.array as da
+import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 
 def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
@@ -16,6 +18,39 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
     nodes = (TaskRef(a.key) if isinstance(a, Delayed) else DataNode(None, a) for a in arguments)
     layer: Any = {key: Task(key, function, *nodes)}
     return Delayed(key, HighLevelGraph.from_collections(key, layer, needed))
+
+
+class Tasks:
+    """Many tasks in one layer, for a long chain of them between arrays. Calling it adds one."""
+
+    def __init__(self) -> None:
+        self._name, self._layer = uuid.uuid4().hex, dict[Any, Any]()
+        self._arrays: list[Any] = []
+
+    def __call__(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        key = f"{name}-{uuid.uuid4().hex}"
+        nodes = (a if isinstance(a, TaskRef) else DataNode(None, a) for a in arguments)
+        self._layer[key] = Task(key, function, *nodes)
+        return TaskRef(key)
+
+    def blocks(self, array: da.Array) -> list[Any]:
+        """As arguments, in C order."""
+        self._arrays.append(array)
+        return [TaskRef((array.name, *index)) for index in np.ndindex(array.numblocks)]
+
+    def array(self, blocks: Sequence[Any], chunks: Any, dtype: Any) -> da.Array:
+        """From the results of these tasks. No task may be added afterwards."""
+        name, indices = f"blocks-{uuid.uuid4().hex}", np.ndindex(*map(len, chunks))
+        pairs = zip(((name, *index) for index in indices), blocks, strict=True)
+        own = HighLevelGraph.from_collections(self._name, self._layer, self._arrays)
+        layers: Any = {**own.layers, name: {key: Alias(key, block.key) for key, block in pairs}}
+        graph = HighLevelGraph(layers, {**own.dependencies, name: {self._name}})
+        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def at_once(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """In the place of `Tasks`, for work that is done within one task."""
+    return function(*arguments)
 
 
 def same(value: Any) -> Any:

@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
+Lanes = Any  # for annotations
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 _FAST = ("fast",)
 
@@ -73,6 +74,16 @@ if_below: Any = intrinsic(lambda _, a, b, x, y: (_LANES(a, b, x, y), _code(_pick
 filled: Any = intrinsic(lambda _, a: (_LANES(a), _code(lambda builder, a: a)))
 # 0, 1, ..., 15
 counted: Any = intrinsic(lambda _: (_LANES(), lambda *_: _VECTOR(list(map(float, range(WIDTH))))))
+
+
+def _total(builder: Any, a: Any) -> Any:
+    kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), _VECTOR])
+    name = f"llvm.vector.reduce.fadd.v{WIDTH}f32"
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(function, [ir.FloatType()(0), a], fastmath=_FAST)
+
+
+total: Any = intrinsic(lambda _, a: (types.float32(a), _code(_total)))
 
 
 def _define(instruction: str, *symbols: Callable[..., Any]) -> None:

@@ -4,6 +4,7 @@ They are not Zarr chunks, because the next stage cuts them another way. A range 
 one range of bytes in each file, with nothing to decode.
 """
 
+import copy
 import hashlib
 import itertools
 import math
@@ -26,7 +27,18 @@ class KeptArray(Source):
         self.edges = [np.cumsum([0, *sizes]) for sizes in like.chunks]
         # Blocks of another shape or type are never mistaken for these.
         layout = hashlib.sha256(repr((like.chunks, like.dtype.str)).encode()).hexdigest()[:8]
-        self.folder = work / f"{label}-{layout}"
+        self._work, self._name, self.folder = work, f"{label}-{layout}", work / f"{label}-{layout}"
+
+    def of_round(self, number: int) -> "KeptArray":
+        """Its like, in a folder of its own."""
+        other = copy.copy(self)
+        other.folder = self._work / f"{self._name}-round-{number}"
+        return other
+
+    def rounds(self) -> list[int]:
+        """Those that have been begun."""
+        names = (name.rpartition("-round-") for name in self._work.names())
+        return sorted(int(number) for name, _, number in names if name == self._name)
 
     def block_shape(self, index: Index) -> Index:
         return tuple(int(e[i + 1] - e[i]) for e, i in zip(self.edges, index, strict=True))

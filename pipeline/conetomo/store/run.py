@@ -5,25 +5,23 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, cast
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
 
 from conetomo._version import __version__
 from conetomo.errors import InputError, Message, flag
 from conetomo.graph.blocks import COPIES, file_block
-from conetomo.graph.schedule import Cost, Schedule, following
+from conetomo.graph.schedule import Cost, Loop, Schedule, following
 from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.model.sizes import parse_size
-from conetomo.runtime.compute import carry_out, timed
+from conetomo.runtime.compute import carry_out
 from conetomo.runtime.notices import log
 from conetomo.runtime.resources import Resources, assuming, resources
 from conetomo.store import guard, writing
@@ -34,9 +32,8 @@ from conetomo.store.paths import PathLike, Place
 from conetomo.store.plan import Step, plan_of
 from conetomo.store.sharing import UnseenError, require_shared
 from conetomo.store.staging import Site
+from conetomo.store.work import Home, Rounds, Work, all_blocks
 from conetomo.store.writing import OutputArray
-
-Home = KeptArray | OutputArray
 
 
 @dataclass(frozen=True)
@@ -106,39 +103,6 @@ def write(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
     """Compute and store a dataset, from the start. Returns the plan."""
     with running(output) as run:
         return run.write(dataset)
-
-
-@dataclass
-class _Work:
-    """A stage, and the blocks of each of its arrays that are yet to be written."""
-
-    cost: Cost
-    arrays: Sequence[da.Array]
-    homes: Sequence[Home]
-    missing: list[list[Index]]
-
-    def step(self) -> Step:
-        share = sum(map(len, self.missing)) / sum(array.npartitions for array in self.arrays)
-        graph = HighLevelGraph.merge(*(array.dask for array in self.arrays))
-        pairs = zip(self.homes, self.missing, strict=True)
-        return Step(
-            self.cost,
-            math.ceil(share * len(graph)) + sum(map(len, self.missing)),
-            round(share * self.cost.reads),
-            sum(home.block_bytes(index) for home, indices in pairs for index in indices),
-        )
-
-    def writes(self, sign: Place, word: str) -> da.Array:
-        """A task for each missing block. Dask fuses it with the task that makes the block."""
-        name = f"{word}-{uuid.uuid4().hex}"
-        tasks = [
-            (functools.partial(_write, home, index, sign), (array.name, *index))
-            for array, home, indices in zip(self.arrays, self.homes, self.missing, strict=True)
-            for index in indices
-        ]
-        layer: Any = {(name, number): task for number, task in enumerate(tasks)}
-        graph = HighLevelGraph.from_collections(name, layer, self.arrays)  # type: ignore[arg-type]
-        return da.Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, bool))
 
 
 def _write(home: Home, index: Index, sign: Place, block: Array) -> Array:
@@ -234,7 +198,7 @@ class Run:
         guard.written(self.site.target)
         return plan
 
-    def _works(self, dataset: xr.Dataset) -> tuple[list[_Work], dict[str, OutputArray]]:
+    def _works(self, dataset: xr.Dataset) -> tuple[list[Work], dict[str, OutputArray]]:
         arrays, homes = self._blocks(dataset)
         if self.site.state["step"] == "computed":
             return [], homes
@@ -272,18 +236,22 @@ class Run:
         marks = {layout.FORMAT_KEY: layout.FORMAT, layout.UNFINISHED_KEY: self.site.state}
         return dataset.assign_attrs(marks, version=__version__)
 
-    def _kept_works(self) -> list[_Work]:
-        stages = self.schedule.stages
-        return [self._work(s.cost, s.arrays, cast(Sequence[Home], s.homes)) for s in stages]
+    def _kept_works(self) -> list[Work]:
+        return [
+            Rounds(stage, self.site.resumed or self.started)
+            if isinstance(stage, Loop)
+            else self._work(stage.cost, stage.arrays, cast(Sequence[Home], stage.homes))
+            for stage in self.schedule.stages
+        ]
 
-    def _work(self, cost: Cost, arrays: Sequence[da.Array], homes: Sequence[Home]) -> _Work:
+    def _work(self, cost: Cost, arrays: Sequence[da.Array], homes: Sequence[Home]) -> Work:
         if self.site.resumed or self.started:
-            return _Work(cost, arrays, homes, [home.missing() for home in homes])
-        return _Work(cost, arrays, homes, [list(np.ndindex(array.numblocks)) for array in arrays])
+            return Work(cost, arrays, homes, [home.missing() for home in homes])
+        return Work(cost, arrays, homes, list(map(all_blocks, arrays)))
 
     def _plan(
         self,
-        works: Sequence[_Work],
+        works: Sequence[Work],
         homes: Mapping[str, OutputArray],
         before: Sequence[Step] = (),
     ) -> dict[str, Any]:
@@ -296,23 +264,20 @@ class Run:
             plan["reason"] = Message(f"{plan['reason'].marked} {more}")
         return plan
 
-    def _begin(self, works: Sequence[_Work]) -> None:
+    def _begin(self, works: Sequence[Work]) -> None:
         if self.site.resumed and not self.started:
-            done = ", ".join(
-                f"{w.cost.name} {w.arrays[0].npartitions - len(w.missing[0])} of "
-                f"{w.arrays[0].npartitions}"
-                for w in works
-            )
+            done = ", ".join(work.news() for work in works)
             log.info(f"Going on with '{self.site.target}'. Blocks done: {done or 'all'}.")
         self.started = True
         self.site.begin()
 
-    def _carry_out(self, works: Sequence[_Work]) -> None:
+    def _carry_out(self, works: Sequence[Work]) -> None:
         for work in (work for work in works if any(work.missing)):
-            with timed(work.cost.name):
-                for home in work.homes:
-                    home.prepare()
-                word = "write" if work.cost.name == "write" else "keep"
-                carry_out(work.writes(self.site.sign, word), self.output.progress)
-            if not self._is_held():
-                raise OSError(f"Another run has taken over '{self.site.target}'.")
+            with closing(work.portions(self.output.progress)) as portions:
+                for portion, progress in portions:
+                    for home in portion.homes:
+                        home.prepare()
+                    word = "write" if work.cost.name == "write" else "keep"
+                    carry_out(portion.writes(self.site.sign, word, _write), progress)
+                    if not self._is_held():
+                        raise OSError(f"Another run has taken over '{self.site.target}'.")

@@ -3,7 +3,7 @@ import pytest
 
 from conetomo.model.grid import Grid
 from conetomo.sampled.kernels import reference
-from conetomo.sampled.kernels.backproject import backproject
+from conetomo.sampled.kernels.backproject import Batch, backproject
 from support import difference
 
 GRIDS = {
@@ -28,7 +28,9 @@ def test_fast_backprojection_matches_the_plain_one(grid):
         s = np.arange(-1.5, 1.5, step)
         return (np.exp(-0.5 * ((s - 0.1) / 0.3) ** 2) * np.cos(frequency * s + phase)).astype("f4")
 
-    fast = backproject(profiles(0.02), axes, weights, -1.5, 0.02, 125.0, grid)
+    halves = (slice(25), slice(25, None))
+    batches = (Batch(profiles(0.02)[some], axes[some], weights[some], -1.5) for some in halves)
+    fast = backproject(batches, 0.02, 125.0, grid)
     plain = reference.backproject(profiles(1e-4), axes, weights, -1.5, 1e-4, grid)
     assert difference(fast, plain) < 2e-3
 

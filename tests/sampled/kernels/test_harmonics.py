@@ -1,14 +1,20 @@
 """The harmonic fit and the parts of method `tv`, against plain references."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import optimize, special
 
+from conetomo.kernels.directions import zonal_basis
 from conetomo.model import points
 from conetomo.model.grid import Grid
-from conetomo.sampled.kernels import harmonics, variation
-from conetomo.sampled.kernels.planes import Knots, Misfit, _Transform
+from conetomo.sampled.kernels import basis, expansion, harmonics
+from conetomo.sampled.kernels.flattening import Modes, Sweep
+from conetomo.sampled.kernels.planes import Knots, Misfit, Planes
 from conetomo.sampled.kernels.smoothing import line_width
+from conetomo.sampled.kernels.variation import HALO, Slab, Step
+from support import difference
 
 RANDOM = np.random.default_rng(0)
 
@@ -46,8 +52,9 @@ def test_the_radon_transform_of_voxels_and_its_adjoint(size):
         for e, c in zip(edges, center, strict=True)
     ]
     image = np.prod(np.meshgrid(*means[::-1], indexing="ij"), axis=0).astype(np.float32)
-    transform = _Transform(axes, knots, grid)
-    splines = transform.forward(image)
+    planes = Planes(axes, knots, grid)
+    misfit = Misfit(knots.moments(np.zeros(1), np.zeros((9, 1, 1))), planes, np.ones(9), 0.3, 0.05)
+    splines = misfit.splines(planes.forward(image[:11], 0) + planes.forward(image[11:], 11))
     offsets = (np.arange(knots.period) - (knots.period - 1) / 2) * knots.step
     apart = offsets - (axes @ (center - grid.center))[:, None]
     expected = np.exp(-(apart**2) / (2 * width**2)) / (width * np.sqrt(2 * np.pi))
@@ -55,7 +62,8 @@ def test_the_radon_transform_of_voxels_and_its_adjoint(size):
     np.testing.assert_allclose(at_knots, expected, atol=5e-3)
 
     rows = RANDOM.normal(size=splines.shape)
-    back = np.vdot(transform.back(rows), image) * grid.spacing.prod() / knots.step
+    slabs = [planes.back(misfit.amplitudes(rows), *span) for span in ((0, 7), (7, len(image) - 7))]
+    back = np.vdot(np.concatenate(slabs), image) * grid.spacing.prod() / knots.step
     assert back == pytest.approx(np.vdot(rows, splines), rel=1e-3)
 
 
@@ -64,18 +72,18 @@ def test_the_misfit_is_symmetric_and_positive(derivative):
     grid, axes = Grid.of((8, 9, 7), (-1, 1), 3), points.fibonacci(40)
     knots, offsets = Knots.of(grid, derivative, 0.05), RANDOM.uniform(-0.3, 1, (40, 60))
     moments = knots.moments(offsets, np.zeros((40, 60, 1)))
-    misfit = Misfit(moments, axes, np.ones(40), knots, grid, 0.3, 0.05)
+    planes = Planes(axes, knots, grid)
+    misfit = Misfit(moments, planes, np.ones(40), 0.3, 0.05)
     a, b = RANDOM.normal(size=(2, *grid.shape)).astype(np.float32)
-    assert np.vdot(a, misfit.curvature(a)) > 0
-    assert np.vdot(a, misfit.curvature(b)) == pytest.approx(
-        np.vdot(b, misfit.curvature(a)), rel=1e-2
-    )
+    on_a, on_b = (planes.back(misfit.curvature(planes.forward(f, 0)), 0, 7) for f in (a, b))
+    assert np.vdot(a, on_a) > 0
+    assert np.vdot(a, on_b) == pytest.approx(np.vdot(b, on_a), rel=1e-2)
 
 
+@pytest.mark.parametrize("depths", [(10,), (4, 3, 3)])
 @pytest.mark.parametrize("signed", [True, False])
-def test_the_minimum_is_that_of_a_general_optimiser(signed, monkeypatch):
-    monkeypatch.setattr(variation, "_SETTLED", 1e-6)
-    shape, spacing = (5, 6), np.array([1.0, 2.0])
+def test_the_minimum_is_that_of_a_general_optimiser(signed, depths):
+    shape, spacing = (10, 3), np.array([1.0, 2.0])
     root = RANDOM.normal(size=(60, 30)) / 8
     matrix, pull = root.T @ root, RANDOM.normal(size=30)
 
@@ -84,18 +92,60 @@ def test_the_minimum_is_that_of_a_general_optimiser(signed, monkeypatch):
         dy, dx = np.diff(f, axis=0, append=f[-1:]) / 2, np.diff(f, axis=1, append=f[:, -1:])
         return flat @ matrix @ flat / 2 - pull @ flat + 0.3 * np.sqrt(dx**2 + dy**2 + 1e-8).sum()
 
-    def curvature(f):
-        return (matrix @ f.ravel()).reshape(shape).astype(np.float32)
-
-    found, _ = variation.minimise(
-        curvature, pull.reshape(shape).astype(np.float32), 0.3, spacing, signed, 500
-    )
+    step = Step(1 / np.linalg.norm(matrix, 2), 0.3, 0.5, spacing, signed)
+    slabs = [Slab(*np.zeros((2, n, 3), "f"), np.zeros((n, 3, 3), "f")) for n in depths]
+    starts = np.cumsum([0, *depths])
+    for _ in range(500):
+        ahead = np.concatenate([slab.ahead for slab in slabs])
+        gradient = (matrix @ ahead.ravel() - pull).reshape(shape).astype("f")
+        below = [None, *(slab.edge(True) for slab in slabs[:-1])]
+        above = [*(slab.edge(False) for slab in slabs[1:]), None]
+        wider = [gradient[max(a - HALO, 0) : b + HALO].copy() for a, b in pairwise(starts)]
+        slabs = list(map(step, slabs, below, above, wider))
+    found = np.concatenate([slab.image for slab in slabs])
     bounds = [(None if signed else 0, None)] * 30
     best = optimize.minimize(
         objective, np.ones(30), method="SLSQP", bounds=bounds, options={"maxiter": 400}
     )
     assert objective(found.ravel()) < best.fun + 2e-3
     assert (found.min() < 0) == signed
+
+
+@pytest.mark.parametrize("shape", [(9, 6), (7, 4, 5)])
+def test_the_weight_that_flattens_noise_is_that_of_the_least_field(shape):
+    spacing, cells = np.array([2.0, 1.0, 1.5])[: len(shape)], np.prod(shape)
+    noise, blurred = RANDOM.normal(size=(2, *shape)).astype("f")
+    sweep = Sweep()
+    for some in (slice(3), slice(3, None)):
+        sweep = sweep.through(Modes.of(noise[some], blurred[some], 1.0), shape, spacing)
+    units, window = np.eye(cells).reshape(-1, *shape), np.abs(blurred.ravel()) ** 3
+    slopes = [np.diff(units, axis=d + 1) / step for d, step in enumerate(spacing[::-1])]
+    divergence = np.hstack([slope.reshape(cells, -1) for slope in slopes])
+    field = np.linalg.lstsq(divergence, noise.ravel() * window)[0]
+    expected = np.linalg.norm(field) / np.linalg.norm(window)
+    assert sweep.level(spacing) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("way", ["inverted", "in bands", "in tiles"])
+@pytest.mark.parametrize("widest", [63, 180])
+def test_every_way_to_the_fit_gives_back_the_data(way, widest, monkeypatch):
+    """Of a random function on the sphere, with one vertex partly dead."""
+    axes, angles, degree = points.fibonacci(700), points.midpoints(0, np.radians(widest), 40), 12
+    known = np.random.default_rng(1).normal(size=(3, (degree + 1) ** 2))
+    of = np.repeat(np.arange(degree + 1), 2 * np.arange(degree + 1) + 1)
+    zonal = zonal_basis(angles, degree, 3)[of] * np.sin(angles)
+    data = np.einsum("vh,ha,hp->vap", known, harmonics.values_at(axes, degree), zonal).astype("f")
+    data[1, :60, 5:20] = np.nan
+    if way != "inverted":
+        monkeypatch.setattr(expansion, "DENSE", 0)
+        monkeypatch.setattr(expansion, "BAND", 30)
+        monkeypatch.setattr(expansion, "_RUN", 7)
+        monkeypatch.setattr(basis, "TILE_BYTES", 100_000)
+    measured, room = (np.ones(700, bool), np.ones(40, bool)), 0 if way == "in tiles" else np.inf
+    fit = expansion.Expansion(axes, np.ones(700), angles, measured, degree, room)
+    assert difference(fit.fit(data), known) < 2e-3
+    pieces = (data[:, at : at + 300] for at in range(0, 700, 300))
+    assert difference(fit.fit(data, pieces=pieces), known) < 2e-3
 
 
 def test_the_width_of_a_line():

@@ -5,19 +5,22 @@ Only the block's shadow on each profile matters, so a tapered window of it is tr
 the cost follows the block's size, not the image's.
 """
 
-import math
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
-from ducc0.nufft import nu2u
+from ducc0.fft import r2c
+from numpy import float32 as f32
 from scipy import fft
 
 from conetomo.kernels.jit import kernel
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 from conetomo.sampled.kernels import reference
+from conetomo.sampled.kernels.gridding import Lines, Spectrum
 from conetomo.sampled.kernels.profiles import MARGIN
 
-_TOLERANCE = 1e-3
 # A taper from a Kaiser window's integral, and by how much it widens the band (radians a sample).
 _TAPER = np.cumsum(np.kaiser(MARGIN + 1, 6.0))[:-1] / np.kaiser(MARGIN + 1, 6.0).sum()
 _WIDENING = 0.75
@@ -31,7 +34,32 @@ def shadows(axes: Array, first: Array | float, step: float, grid: Grid) -> tuple
     return start, np.ceil(middle + shadow).astype(np.int64) + MARGIN
 
 
-def backproject(
+class Batch(NamedTuple):
+    """Profiles that are sampled at first + j × step, and are zero beyond.
+
+    Up to three dimensions, each may have a `first` of its own.
+    """
+
+    profiles: Array
+    axes: Array
+    weights: Array
+    first: Array | float
+
+
+def backproject(batches: Iterable[Batch], step: float, band: float, grid: Grid) -> Array:
+    """Σ weights × profile(x·axis) at the voxel centres, in array order.
+
+    The profiles hold no frequency above `band`.
+    """
+    if grid.ndim > 3:
+        return functools.reduce(np.add, (_above_three(*batch, step, grid) for batch in batches))
+    spectrum = Spectrum(grid.shape)
+    for batch in batches:
+        spectrum.add(*_waves(*batch, step, band, grid))
+    return spectrum.image()
+
+
+def _waves(
     profiles: Array,
     axes: Array,
     weights: Array,
@@ -39,14 +67,7 @@ def backproject(
     step: float,
     band: float,
     grid: Grid,
-) -> Array:
-    """Σ weights × profile(x·axis) at the voxel centres, in array order.
-
-    The profiles are sampled at first + j × step, are zero beyond, and hold no frequency above
-    `band`. Up to three dimensions, each may have a `first` of its own.
-    """
-    if grid.ndim > 3:
-        return _above_three(profiles, axes, weights, float(first), step, grid)
+) -> tuple[Lines, Array]:
     size = np.array(grid.size)
     # From here on, offsets are counted in samples.
     slopes = axes * (grid.spacing / step)
@@ -56,45 +77,25 @@ def backproject(
     # Where a window overhangs the profile at both ends, the two stretches of zeros may overlap.
     needed = np.maximum(np.minimum(stop, profiles.shape[1]) - start, stop - np.maximum(start, 0))
     seen = (stop > 0) & (start < profiles.shape[1]) & (weights != 0)
-    if not seen.any():
-        return np.zeros(grid.shape, np.float32)
-
-    periods = np.array(_fast_lengths(int(needed.max())))
-    group = np.where(seen, np.searchsorted(periods, needed), -1)
-    waves = np.minimum((band * step + _WIDENING) * periods / (2 * np.pi) + 1, periods / 2).astype(
-        int
-    )
-    # The transform runs over the dimensions with more than one voxel, in array order.
-    dims = [d for d in range(grid.ndim - 1, -1, -1) if size[d] > 1] or [0]
-    total = int(waves[group[seen]].sum())
-    points, amplitudes = np.empty((total, len(dims)), np.float32), np.empty(total, np.complex64)
-    done = 0
-    for g in np.unique(group[seen]):
-        members = np.flatnonzero(group == g)
+    lengths = np.array(_fast_lengths(int(needed.max())))
+    periods = lengths[np.searchsorted(lengths, needed)]
+    counts = np.minimum((band * step + _WIDENING) * periods / (2 * np.pi) + 1, periods / 2)
+    counts = counts.astype(np.int64) * seen
+    amplitudes = np.empty((len(axes), counts.max()), np.complex64)
+    for period in np.unique(periods[seen]):
+        members = np.flatnonzero(seen & (periods == period))
         for rows in np.array_split(members, len(members) // 256 + 1):
-            windows = np.zeros((len(rows), periods[g]), np.float32)
-            _cut(profiles, rows, start, stop, _TAPER, windows)
-            part = slice(done, done + len(rows) * waves[g])
-            _waves(
-                fft.rfft(windows, axis=1),
-                weights[rows] / periods[g],
-                pivot[rows] - start[rows],
-                np.ascontiguousarray(slopes[rows][:, dims]),
-                2 * np.pi / periods[g],
-                points[part],
-                amplitudes[part],
-            )
-            done = part.stop
-    out = np.empty(size[dims], np.complex64)
-    # The oversampled grid may be only so large, so that the memory follows the voxels and waves.
-    finest = float(np.clip((2.2 + 1.5 * total / out.size) ** (1 / out.ndim), 1.3, 2.5))
-    options = {"forward": False, "epsilon": _TOLERANCE, "nthreads": 1, "sigma_max": finest}
-    nu2u(points=amplitudes, coord=points, out=out, **options)
-    return np.ascontiguousarray(out.real).reshape(grid.shape)
+            windows, count = np.zeros((len(rows), period), np.float32), counts[rows[0]]
+            # The negative frequencies mirror the positive ones, which are doubled for them.
+            _cut(profiles, rows, start, stop, _TAPER, 2 * weights[rows] / period, windows)
+            amplitudes[rows, :count] = r2c(windows, axes=[1])[:, :count]
+            amplitudes[rows, 0] /= 2
+    turns = 2 * np.pi / periods
+    return Lines(slopes[:, ::-1] * turns[:, None], (pivot - start) * turns, counts), amplitudes
 
 
 def _above_three(
-    profiles: Array, axes: Array, weights: Array, first: float, step: float, grid: Grid
+    profiles: Array, axes: Array, weights: Array, first: Any, step: float, grid: Grid
 ) -> Array:
     """The plain backprojector, on profiles that are fine enough for its linear interpolation."""
     period, finer = 2 * profiles.shape[1], 16
@@ -116,39 +117,26 @@ def _fast_lengths(longest: int) -> list[int]:
 
 @kernel
 def _cut(
-    profiles: Array, rows: Array, start: Array, stop: Array, taper: Array, windows: Array
+    profiles: Array,
+    rows: Array,
+    start: Array,
+    stop: Array,
+    taper: Array,
+    gains: Array,
+    windows: Array,
 ) -> None:
     """Copy each row's samples from start to stop, tapered at both ends, into a periodic window."""
     period = windows.shape[1]
     for i, row in enumerate(rows):
-        for j in range(max(start[row], 0), min(stop[row], profiles.shape[1])):
-            at = j - start[row]
-            inside = min(at, stop[row] - 1 - j)
-            factor = taper[inside] if inside < len(taper) else 1.0
-            windows[i, at if at < period else at - period] = profiles[row, j] * factor
-
-
-@kernel
-def _waves(
-    spectra: Array,
-    weights: Array,
-    pivot: Array,
-    slopes: Array,
-    fundamental: float,
-    points: Array,
-    amplitudes: Array,
-) -> None:
-    """Each wave's phase step from voxel to voxel, and its amplitude at the block's middle voxel."""
-    count = len(amplitudes) // len(spectra)
-    for i in range(len(spectra)):
-        turn = complex(math.cos(fundamental * pivot[i]), math.sin(fundamental * pivot[i]))
-        # The negative frequencies mirror the positive ones: double these, and keep the real part.
-        factor = 2 * weights[i] * turn
-        amplitudes[i * count] = spectra[i, 0] * weights[i]
-        for j in range(1, count):
-            amplitudes[i * count + j] = spectra[i, j] * factor
-            factor *= turn
-        for d in range(slopes.shape[1]):
-            slope = fundamental * slopes[i, d]
-            for j in range(count):
-                points[i * count + j, d] = j * slope
+        low, high, gain = max(start[row], 0), min(stop[row], profiles.shape[1]), f32(gains[i])
+        given, before = profiles[row, low:high], low - start[row]
+        head = min(len(given), period - before)
+        window = windows[i, before:]
+        for j in range(head):
+            window[j] = given[j] * gain
+        for j in range(head, len(given)):
+            windows[i, j - head] = given[j] * gain
+        for inside in range(len(taper)):
+            for j in (start[row] + inside, stop[row] - 1 - inside):
+                if low <= j < high:
+                    windows[i, (j - start[row]) % period] *= taper[inside]

@@ -6,84 +6,68 @@ where pₗ are the zonal polynomials, and eₗ is a multiple of the part of degr
 is by weighted least squares with a slight ridge, which leaves at zero what no cone has seen.
 
 - Where the angles alone tell the degrees apart, each eₗ is fitted to the axes by itself.
-- Otherwise the degrees are coupled. A small system is inverted; a large one is solved by conjugate
-  gradients, with the fits of single degrees as its preconditioner.
+- Otherwise the degrees are coupled. A small system is inverted. A large one is fitted band after
+  band of degrees, from the lowest, so that no strong one leaks into the weak ones. Conjugate
+  gradients go on from there, with the bands' own fits as their preconditioner.
 - A vertex with NaN of its own always takes conjugate gradients.
 """
 
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from conetomo.kernels.directions import zonal_basis
 from conetomo.model.arrays import Array, refuse_infinity
-from conetomo.sampled.kernels import harmonics
-from conetomo.sampled.kernels.sphere import distinct_lines
+from conetomo.sampled.kernels.basis import Basis
+from conetomo.sampled.kernels.degrees import angle_cells
 
 _RIDGE = 1e-4
 # Up to so many unknowns, a coupled system is inverted.
 DENSE = 3800
+# The unknowns in a band. Many axes mix the degrees less, and so get narrower bands.
+BAND, _BAND_BY_AXES = 1200, 2_200_000
 _TOLERANCE, _MOST_STEPS = 1e-4, 60
+# Fewer steps will do if they are off by these shares of the fit's noise: for the data, and for
+# noise alone, which also shows any direction in which they converge slowly.
+_DATA_SHARE, _NOISE_SHARE, _FEW_STEPS = 0.4, 0.1, 5
+# The samples of vertices with NaN that are fitted at once.
+_HOLED = 2**23
+# A sweep couples runs of so many degrees at once, since a product with few rows is slow.
+_RUN = 32
 f32 = np.float32
 
 
-def angle_cells(angles: Array) -> Array:
-    """The stretch that each angle stands for. A gap far wider than its neighbours is nobody's."""
-    distinct, which, repeats = np.unique(angles.round(9), return_inverse=True, return_counts=True)
-    if len(distinct) == 1:
-        return np.full(len(angles), 0.05 / len(angles))
-    gaps = np.diff([-distinct[0], *distinct, 2 * np.pi - distinct[-1]])
-    near = np.minimum(gaps[:-1], gaps[1:])
-    near = np.maximum(np.where(near > 0, near, gaps[:-1] + gaps[1:]), np.median(gaps[1:-1]))
-    cells = (np.minimum(gaps[:-1], 2 * near) + np.minimum(gaps[1:], 2 * near)) / 2
-    return (cells / repeats)[which]
+class Noise(NamedTuple):
+    """The samples' variance, the power that it puts into each degree, and the steps that pay."""
 
-
-def highest_degree(axes: Array, angles: Array, vertices: int) -> int:
-    """The most that the samples determine, and that so many vertices can make use of."""
-    cells = angle_cells(angles)
-    by_angles = np.pi / np.median(cells) * len(np.unique(angles)) / len(angles)
-    if axes.shape[1] == 2:
-        azimuth = np.arctan2(axes[:, 1], axes[:, 0])
-        some = azimuth[:: len(axes) * len(angles) // 2**20 + 1, None]
-        by_rays = np.pi / _usual_gap(some + np.append(angles, -angles))
-        # Two degrees look alike only if they do so both at the axes and at the angles.
-        apart = 0.95 * (np.pi / _usual_gap(azimuth) + by_angles)
-        sampled = min(0.8 * by_rays, apart, len(axes) * len(angles) / 12)
-        return int(np.clip(min(sampled, 2 * vertices), 2, 1024))
-    lines = len(distinct_lines(axes)[0])
-    # Up to degree L an axis gives about 1 + L × (its share of the angles) numbers, for L² unknowns.
-    seen = len(axes) * cells.sum() / np.pi
-    by_axes = min((seen + math.sqrt(seen**2 + 12 * len(axes))) / 6, lines / 3.2)
-    useful = np.clip(3.5 * math.sqrt(vertices), 104, 200)
-    return int(max(min(max(by_angles - 0.5, 0.8 * math.sqrt(len(axes))), by_axes, useful), 2))
-
-
-def _usual_gap(turns: Array) -> float:
-    """The gap between directions that is seldom exceeded, but for arcs that are unseen."""
-    turns = np.unique((turns % (2 * np.pi)).round(6))
-    gaps = np.sort(np.diff(turns, append=turns[0] + 2 * np.pi))
-    gaps = gaps[gaps <= max(0.3, 4 * np.median(gaps))]
-    return float(gaps[np.searchsorted(np.cumsum(gaps), 0.9 * gaps.sum())])
+    variance: float
+    power: Array
+    steps: int
 
 
 class Expansion:
-    """The fit up to `degree`, on the axes and the angles that are `measured`."""
+    """The fit up to `degree`, on the axes and the angles that are `measured`.
+
+    The harmonics at the axes are held if they take at most `room` bytes.
+    """
 
     def __init__(
-        self, axes: Array, weights: Array, angles: Array, measured: tuple[Array, Array], degree: int
+        self,
+        axes: Array,
+        weights: Array,
+        angles: Array,
+        measured: tuple[Array, Array],
+        degree: int,
+        room: float = np.inf,
     ) -> None:
         self.measured, self.degree, n = measured, degree, axes.shape[1]
-        axes, angles = axes[measured[0]], angles[measured[1]]
-        self._starts = harmonics.starts(degree, n)
-        self._spans = list(itertools.starmap(slice, itertools.pairwise(self._starts)))
-        self._basis, share = harmonics.values_at(axes, degree), weights[measured[0]]
-        self._axis_weights = (share / share.sum()).astype(f32)
+        share, angles = weights[measured[0]], angles[measured[1]]
+        self._basis = basis = Basis(axes[measured[0]], share / share.sum(), degree, room)
 
         cells, across = angle_cells(angles), np.sin(angles) ** (n - 2)
         zonal = zonal_basis(angles, degree, n) * across
@@ -93,134 +77,238 @@ class Expansion:
         extremes = linalg.eigvalsh(gram)[[0, -1]]
         self.separable = bool(extremes[0] > 0.5 * extremes[1])
         self._zonal, self._gram = zonal.astype(f32), gram.astype(f32)
-        self._weighted = (zonal * angle_weights).astype(f32)
-        self._apart = np.linalg.solve(gram, self._weighted).astype(f32) if self.separable else None
+        self._weighted = self._first = (zonal * angle_weights).astype(f32)
+        if self.separable:
+            self._first = (np.linalg.solve(gram, self._weighted) * np.diag(gram)[:, None]).astype(
+                f32
+            )
         # eₗ is D's part over √l, so in 3D this makes the ridge act on D itself.
         ridge = _RIDGE * np.diag(gram).mean() * ((np.arange(degree + 1) + 1) / 20) ** (n - 2)
-        self._ridge = np.repeat(ridge, np.diff(self._starts)).astype(f32)
+        self._ridge = np.repeat(ridge, np.diff(basis.starts)).astype(f32)
 
-        self.is_dense = not self.separable and len(self._basis) <= DENSE
-        self._pieces = [slice(None)] if self.is_dense else self._spans
-        of = np.repeat(np.arange(degree + 1), np.diff(self._starts))
-        self._inverses = [self._inverse(piece, of[piece], gram) for piece in self._pieces]
+        self.is_direct = self.separable or basis.count <= DENSE
+        width = 0 if self.separable else DENSE if self.is_direct else band_width(len(share))
+        self._bands = _bands(basis.starts, width)
+        self._inverses = [
+            self._inverse(band, matrix, gram)
+            for band, matrix in zip(self._bands, basis.products(self._bands), strict=True)
+        ]
 
-    def _inverse(self, piece: slice, degrees: Array, gram: Array) -> Array:
-        scaled = self._basis[piece] * np.sqrt(self._axis_weights)
-        matrix = (scaled @ scaled.T) * gram[np.ix_(degrees, degrees)]
-        matrix[np.diag_indices_from(matrix)] += self._ridge[piece]
-        return np.linalg.inv(matrix).astype(f32)
+    def _inverse(self, band: range, products: Array, gram: Array) -> Array:
+        """A preconditioner needs only single precision."""
+        own, counts = slice(band.start, band.stop), np.diff(self._basis.starts)[band]
+        matrix = (gram if self.is_direct else self._gram)[own, own].repeat(counts, 1)
+        matrix = matrix.repeat(counts, 0)
+        matrix *= products
+        matrix[np.diag_indices_from(matrix)] += self._ridge[self._basis.span(band)]
+        if not self.is_direct:
+            factor, failed = linalg.lapack.spotrf(matrix.T, lower=True)
+            if not failed:
+                half = linalg.lapack.spotri(factor, lower=True, overwrite_c=True)[0]
+                half[np.diag_indices_from(half)] /= 2
+                return half + half.T
+        return np.linalg.inv(matrix.astype(float, copy=False)).astype(f32)
 
     def __sizeof__(self) -> int:
         """For Dask, which would not see the arrays."""
         return self._basis.nbytes + sum(inverse.nbytes for inverse in self._inverses)
 
-    def fit(self, block: Array, wanted: Sequence[int] | None = None) -> Array:
+    def fit(
+        self,
+        block: Any,
+        wanted: Sequence[int] | None = None,
+        steps: float = _MOST_STEPS,
+        pieces: Iterator[Array] | None = None,
+    ) -> Array:
         """(vertex, axis, angle) → (vertex, harmonic); NaN for a vertex with too few samples.
 
-        Degrees that are not `wanted` may be left at zero.
+        Degrees that are not `wanted` may be left at zero. The block may be one that is read as it
+        is indexed, and then its `pieces` are the same values, some of the axes at a time.
         """
-        block = self._measured(block)
-        degrees = list(wanted if self.separable and wanted else range(self.degree + 1))
+        degrees = wanted if self.separable and wanted else range(self.degree + 1)
+        found, first, sums = None, 0, np.zeros((block.shape[0], self._basis.count), f32)
         with np.errstate(invalid="ignore"):
-            if self._apart is not None:
-                rows = self._apart[degrees] * np.diag(self._gram)[degrees, None]
-                sums = self._to_harmonics(_by_angles(rows, block), degrees)
-            else:
-                sums = self._to_harmonics(_by_angles(self._weighted, block), degrees)
-        holed = ~np.isfinite(sums).all(axis=1)
+            for piece in pieces or [block]:
+                own = self._measured(piece, first)
+                at = int(self.measured[0][:first].sum())
+                first += piece.shape[1]
+                if not self.is_direct and self._basis.is_held and piece.shape == block.shape:
+                    found, sums = self._band_by_band(_by_angles(self._first, own))
+                    continue
+                for tile in self._basis.tiles(at, at + own.shape[1]):
+                    parts = _by_angles(
+                        self._first[degrees], own[:, tile.axes.start - at : tile.axes.stop - at]
+                    )
+                    tile.gather(parts, degrees, sums)
+        holed: Array = ~np.asarray(np.isfinite(sums).all(axis=1))
         sums[holed] = 0
-        found = self._precondition(sums, degrees)
-        if not self.separable and not self.is_dense:
-            found = self._solve(lambda x, _: self._normal(x), sums)
-        if holed.any():
-            found[holed] = self._fit_holed(block[holed])
+        if self.is_direct:
+            found = self._precondition(sums, degrees)
+        else:
+            start = None if found is None else np.where(holed[:, None], f32(0), found)
+            found = self._solve(
+                lambda x, _: self._normal(x), sums, start, int(min(steps, _MOST_STEPS))
+            )
+        rows, some = np.flatnonzero(holed), max(_HOLED // (block.shape[1] * block.shape[2]), 1)
+        for at in range(0, len(rows), some):
+            found[rows[at : at + some]] = self._fit_holed(
+                self._measured(block[rows[at : at + some]])
+            )
         return found
 
-    def _measured(self, block: Array) -> Array:
-        for d, kept in enumerate(self.measured, 1):
+    def _measured(self, block: Array, first: int = 0) -> Array:
+        axes, angles = self.measured[0][first : first + block.shape[1]], self.measured[1]
+        for d, kept in ((2, angles), (1, axes)):
             block = block if kept.all() else block.compress(kept, axis=d)
         return np.ascontiguousarray(block, f32)
 
+    def _band_by_band(self, parts: Array) -> tuple[Array, Array]:
+        """A sweep of Gauss and Seidel's: the fit, and the residual of the normal equations."""
+        (tile,), fitted = self._basis.tiles(), np.empty_like(parts)
+        found, sums = np.zeros((2, parts.shape[1], self._basis.count), f32)
+        left = self._gram.copy()
+
+        def subtract(rows: slice, columns: slice) -> None:
+            """What the degrees `columns`, as fitted, put into those of `rows`."""
+            _subtract_product(parts[rows], left[rows, columns], fitted[columns])
+            left[rows, columns] = 0
+
+        for _, run in itertools.groupby(enumerate(self._bands), lambda b: b[1].start // _RUN):
+            bands = list(run)
+            first = bands[0][1].start
+            subtract(slice(first, bands[-1][1].stop), slice(first))
+            for i, band in bands:
+                own, span = slice(band.start, band.stop), self._basis.span(band)
+                subtract(own, slice(first, band.start))
+                tile.gather(parts[own], band, sums)
+                found[:, span] = sums[:, span] @ self._inverses[i]
+                tile.spread(found, band, fitted[own])
+        for first in range(0, len(parts), _RUN):
+            rows = slice(first, first + _RUN)
+            subtract(rows, slice(int(left[rows].any(axis=0).argmax()), None))
+        return found, tile.gather(parts, range(len(parts)), -self._ridge * found)
+
     def _fit_holed(self, block: Array) -> Array:
         refuse_infinity(block)
-        known, found = ~np.isnan(block), np.full((len(block), len(self._basis)), np.nan, f32)
-        enough = known.sum(axis=(1, 2)) >= max(2 * len(self._basis), 0.05 * known[0].size)
-        known, degrees = known[enough], range(self.degree + 1)
-
-        def back(values: Array) -> Array:
-            return self._to_harmonics(_by_angles(self._weighted, values), degrees)
+        known, found = ~np.isnan(block), np.full((len(block), self._basis.count), np.nan, f32)
+        enough = known.sum(axis=(1, 2)) >= max(2 * self._basis.count, 0.05 * known[0].size)
+        if not enough.any():
+            return found
+        known, block, degrees = known[enough], block[enough], range(self.degree + 1)
 
         def normal(x: Array, rows: Array) -> Array:
-            return back(self._data(x) * known[rows]) + self._ridge * x
+            out = self._ridge * x
+            for tile in self._basis.tiles():
+                values = self._data(tile.spread(x, degrees)) * known[rows, tile.axes]
+                tile.gather(_by_angles(self._weighted, values), degrees, out)
+            return out
 
-        if enough.any():
-            found[enough] = self._solve(normal, back(np.nan_to_num(block[enough])))
+        sums = np.zeros_like(found[enough])
+        for tile in self._basis.tiles():
+            tile.gather(
+                _by_angles(self._weighted, np.nan_to_num(block[:, tile.axes])), degrees, sums
+            )
+        found[enough] = self._solve(normal, sums, None, _MOST_STEPS)
         return found
 
-    def noise(self, block: Array, found: Array) -> tuple[float, Array]:
-        """From these fits: the samples' variance, and the power that it puts into each degree."""
-        misfit = self._measured(block) - self._data(found)
-        count = int(np.count_nonzero(~np.isnan(misfit)))
-        variance = float(np.nansum(np.square(misfit, dtype=float))) / max(count - found.size, 1)
-        signs = np.where(np.random.default_rng(0).random(block.shape, f32) < 0.5, f32(-1), f32(1))
-        probe = self.fit(np.where(np.isnan(block), np.nan, signs))
-        return variance, variance * self.power(probe)
+    def noise(self, block: Array, found: Array) -> Noise:
+        """From the full fits of these vertices."""
+        count, squares, own = 0, 0.0, self._measured(block)
+        for tile in self._basis.tiles():
+            misfit = own[:, tile.axes] - self._data(tile.spread(found, range(self.degree + 1)))
+            count += int(np.count_nonzero(~np.isnan(misfit)))
+            squares += float(np.nansum(np.square(misfit, dtype=float)))
+        del own
+        variance = squares / max(count - found.size, 1)
+        signs = np.random.default_rng(0).random(block.shape, f32)
+        np.copysign(f32(1), np.subtract(signs, f32(0.5), out=signs), out=signs)
+        signs[np.isnan(block)] = np.nan
+        probe = self.fit(signs)
+        power = self.power(probe)
+
+        def is_near(values: Array, full: Array, most: float, steps: int) -> bool:
+            shares = self.power(self.fit(values, steps=steps) - full) / np.maximum(power, 1e-300)
+            return bool(shares.mean() <= most)
+
+        tried = range(_FEW_STEPS if self._basis.is_held and not self.is_direct else 0)
+        enough = (
+            steps
+            for steps in tried
+            if is_near(block, found, variance * _DATA_SHARE**2, steps)
+            and is_near(signs, probe, _NOISE_SHARE**2, steps)
+        )
+        return Noise(variance, variance * power, next(enough, _MOST_STEPS))
 
     def power(self, found: Array) -> Array:
         """Of each degree, averaged over the vertices."""
-        return np.add.reduceat(np.square(found, dtype=float).mean(axis=0), self._starts[:-1])
+        return np.add.reduceat(np.square(found, dtype=float).mean(axis=0), self._basis.starts[:-1])
 
-    def _to_harmonics(self, parts: Array, degrees: Sequence[int]) -> Array:
-        """(degree, vertex, axis) → (vertex, harmonic)."""
-        out = np.zeros((parts.shape[1], len(self._basis)), f32)
-        for part, span in zip(parts, (self._spans[d] for d in degrees), strict=True):
-            out[:, span] = (part * self._axis_weights) @ self._basis[span].T
-        return out
-
-    def _at_axes(self, x: Array) -> Array:
-        parts = np.empty((self.degree + 1, len(x), self._basis.shape[1]), f32)
-        for part, span in zip(parts, self._spans, strict=True):
-            np.matmul(x[:, span], self._basis[span], out=part)
-        return parts
-
-    def _data(self, x: Array) -> Array:
-        parts = self._at_axes(x)
+    def _data(self, parts: Array) -> Array:
         return (parts.reshape(len(parts), -1).T @ self._zonal).reshape(*parts.shape[1:], -1)
 
     def _normal(self, x: Array) -> Array:
-        parts = self._at_axes(x)
-        mixed = (self._gram @ parts.reshape(len(parts), -1)).reshape(parts.shape)
-        return self._to_harmonics(mixed, range(self.degree + 1)) + self._ridge * x
+        out, degrees = self._ridge * x, range(self.degree + 1)
+        for tile in self._basis.tiles():
+            parts = tile.spread(x, degrees)
+            tile.gather(
+                (self._gram @ parts.reshape(len(parts), -1)).reshape(parts.shape), degrees, out
+            )
+        return out
 
     def _precondition(self, sums: Array, degrees: Sequence[int] | None = None) -> Array:
         out = np.zeros_like(sums)
-        for i in range(len(self._pieces)) if degrees is None or self.is_dense else degrees:
-            out[:, self._pieces[i]] = sums[:, self._pieces[i]] @ self._inverses[i]
+        for i in degrees if degrees and self.separable else range(len(self._bands)):
+            span = self._basis.span(self._bands[i])
+            out[:, span] = sums[:, span] @ self._inverses[i]
         return out
 
-    def _solve(self, normal: Callable[[Array, Array], Array], sums: Array) -> Array:
+    def _solve(
+        self,
+        normal: Callable[[Array, Array], Array],
+        residual: Array,
+        start: Array | None,
+        steps: int,
+    ) -> Array:
         """Conjugate gradients for each vertex, side by side. Those that are done drop out."""
         # Scaled to 1, so that the squares fit in single precision in any unit.
-        scale = np.abs(sums).max(axis=1, keepdims=True)
-        rows = np.flatnonzero(scale)
-        found, residual = np.zeros_like(sums), sums[rows] / scale[rows]
-        direction = self._precondition(residual)
-        size = _dots(residual, direction)
-        goal = _TOLERANCE**2 * size
-        for _ in range(_MOST_STEPS if len(rows) else 0):
-            image = normal(direction, rows)
-            step = size / _dots(direction, image)
-            found[rows] += step * direction
-            residual -= step * image
-            smoothed = self._precondition(residual)
-            size, before = _dots(residual, smoothed), size
-            direction = smoothed + size / before * direction
-            left = (size > goal)[:, 0]
+        scale = np.abs(residual).max(axis=1, keepdims=True)
+        rows, found = np.flatnonzero(scale), np.zeros_like(residual)
+        residual = residual[rows] / scale[rows]
+        direction = smoothed = self._precondition(residual)
+        size = goal = _dots(residual, smoothed)
+        if start is not None:  # about the size that a start from zero would have
+            gains = np.repeat(np.diag(self._gram), np.diff(self._basis.starts))
+            goal = _dots(start[rows] / scale[rows], start[rows] / scale[rows] * gains) / 10
+        goal = _TOLERANCE**2 * goal
+        for step in range(steps + 1):
+            left = (size > goal)[:, 0] & (step < steps)
+            if start is not None:  # the bands' own last correction costs nothing more
+                found[rows[~left]] += smoothed[~left]
             rows, size, goal = rows[left], size[left], goal[left]
             residual, direction = residual[left], direction[left]
             if not len(rows):
                 break
-        return found * scale
+            image = normal(direction, rows)
+            length = size / _dots(direction, image)
+            found[rows] += length * direction
+            residual -= length * image
+            smoothed = self._precondition(residual)
+            size, before = _dots(residual, smoothed), size
+            direction = smoothed + size / before * direction
+        return found * scale if start is None else start + found * scale
+
+
+def band_width(axes: int) -> int:
+    return min(BAND, _BAND_BY_AXES // axes)
+
+
+def _bands(starts: Array, width: int) -> list[range]:
+    """Runs of degrees with at most so many harmonics, or else one degree."""
+    edges = [0]
+    while edges[-1] < len(starts) - 1:
+        last = int(np.searchsorted(starts, starts[edges[-1]] + width, side="right")) - 1
+        edges.append(max(last, edges[-1] + 1))
+    return list(itertools.starmap(range, itertools.pairwise(edges)))
 
 
 def _by_angles(matrix: Array, block: Array) -> Array:
@@ -228,21 +316,13 @@ def _by_angles(matrix: Array, block: Array) -> Array:
     return (matrix @ block.reshape(-1, block.shape[2]).T).reshape(-1, *block.shape[:2])
 
 
+def _subtract_product(parts: Array, matrix: Array, others: Array) -> None:
+    """parts -= matrix × others, in pieces that stay in the cache."""
+    if matrix.size:
+        parts, others = parts.reshape(len(parts), -1), others.reshape(len(others), -1)
+        for at in range(0, parts.shape[1], 2048):
+            parts[:, at : at + 2048] -= matrix @ others[:, at : at + 2048]
+
+
 def _dots(a: Array, b: Array) -> Array:
     return np.einsum("vh,vh->v", a, b)[:, None]
-
-
-def useful_degree(power: Array, noise: Array, vertices: int, ndim: int) -> int:
-    """The degree beyond which there is nothing to gain, from the fits of so many vertices.
-
-    The image averages over all vertices, so signal counts far beyond where these few lose it.
-    """
-    degrees = np.arange(len(power))
-    low, high = (degrees / 1.1 - 2).clip(0).astype(int), (degrees * 1.1 + 3).astype(int)
-    high = high.clip(max=len(power))
-    total, errors, samples = (
-        np.diff(np.append(0, np.cumsum(values))[np.stack([low, high])], axis=0)[0]
-        for values in (power, noise, vertices * np.diff(harmonics.starts(len(power) - 1, ndim)))
-    )
-    above_noise = degrees[total > errors * (1.03 + 8 / np.sqrt(samples))].max(initial=4)
-    return int(min(3 * above_noise, 1.5 * degrees[total > 1e-7 * total.max()].max(initial=4)))

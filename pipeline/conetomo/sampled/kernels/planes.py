@@ -19,15 +19,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from ducc0 import nufft
 from scipy import fft, linalg
 
 from conetomo.kernels.jit import kernel
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
+from conetomo.sampled.kernels.gridding import Lines, Spectrum
 from conetomo.sampled.kernels.spline import pieces
-
-_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -87,23 +85,62 @@ def _moments(places: Array, values: Array, basis: Array, out: Array) -> None:
                     out[axis, cell + p, width + c] += splines[p] * values[axis, i, c]
 
 
+@dataclass(frozen=True)
+class Planes:
+    """From voxel means to the spectra of their Radon transform, by the Fourier slice theorem.
+
+    It takes slabs of the image, which begin at index `first` of its first dimension.
+    """
+
+    axes: Array
+    knots: Knots
+    grid: Grid
+
+    @property
+    def turns(self) -> Array:
+        """Of each wave, from knot to knot."""
+        return np.arange(self.knots.period // 2) * 2 * np.pi / self.knots.period
+
+    @property
+    def slopes(self) -> Array:
+        return self.axes * (self.grid.spacing / self.knots.step)
+
+    def forward(self, slab: Array, first: int) -> Array:
+        return Spectrum.of(slab).at(self._lines(first, len(slab)), len(self.turns))
+
+    def back(self, amplitudes: Array, first: int, count: int) -> Array:
+        spectrum = Spectrum((count, *self.grid.shape[1:]))
+        spectrum.add(self._lines(first, count), amplitudes)
+        return spectrum.image()
+
+    def _lines(self, first: int, count: int) -> Lines:
+        slopes, shape = self.slopes[:, ::-1], np.array(self.grid.shape)
+        pivot, turn = np.append(first + count // 2, shape[1:] // 2), self.turns[1]
+        # The knots count from their first. Waves that the voxels cannot hold are left out.
+        shifts = np.einsum("ac,c->a", slopes, pivot - (shape - 1) / 2) + (self.knots.period - 1) / 2
+        counts = np.searchsorted(self.turns, np.pi / np.abs(slopes).max(axis=1), side="right")
+        return Lines(turn * slopes, turn * shifts, counts)
+
+
 class Misfit:
-    """`spacing` is the usual distance between offsets, and `weights` are those of the axes."""
+    """For some of the axes, with these `weights`. `spacing` is the usual distance between offsets.
+
+    It takes spectra from `Planes.forward`, and gives amplitudes for `Planes.back`. `pulls` are
+    minus the gradient at the zero image, for each column of the samples.
+    """
 
     def __init__(
-        self,
-        moments: Array,
-        axes: Array,
-        weights: Array,
-        knots: Knots,
-        grid: Grid,
-        length: float,
-        spacing: float,
+        self, moments: Array, planes: Planes, weights: Array, length: float, spacing: float
     ) -> None:
-        self.knots, self.grid, width = knots, grid, knots.degree + 1
-        # An axis at the edge of a gap must not stand for all of the gap.
-        self._weights = np.minimum(weights, 3 * np.median(weights[weights > 0]))[:, None]
-        self._transform = _Transform(axes, knots, grid)
+        knots, grid, width = planes.knots, planes.grid, planes.knots.degree + 1
+        self.knots, self._weights = knots, weights[:, None]
+        self._volume = float(grid.spacing.prod()) / knots.step
+        cycles = (planes.turns / (2 * np.pi)).astype(np.float32)
+        self._gains = np.sinc(cycles) ** (knots.derivative - width) * np.ones(
+            (len(weights), 1), "f"
+        )
+        for slopes in planes.slopes.T.astype(np.float32):
+            self._gains /= np.sinc(np.clip(slopes[:, None] * cycles, -0.5, 0.5))
         # a + bω² is, or in 2D stays near, the filter of backprojection. Frequencies are per knot.
         q, low, turn = knots.derivative, 2 * np.pi / knots.period, min(knots.step / length, 2.0)
         if grid.ndim == 3:
@@ -115,15 +152,27 @@ class Misfit:
             a = b * middle**2
         self._a, self._b = (a, b) if q >= 0 else (0.0, b)
         strength = (self._a + b * turn**2) * turn ** (2 * q) * spacing / knots.step
-        self._gram = np.ascontiguousarray(moments[:, :, :width]) * strength
-        self._sums = moments[:, :, width:] * strength
+        self._gram = moments[:, :, :width] * strength
 
         band = self._gram + self._penalty_band()
         band[:, :, 0] *= 1 + 1e-13  # for an axis with too few samples to fix a polynomial
         band[:, :, 0] += 1e-12 * strength
-        self._factor = linalg.cholesky_banded(
-            band.reshape(-1, width).T, lower=True, overwrite_ab=True
-        )
+        factor = linalg.cholesky_banded(band.reshape(-1, width).T, lower=True, overwrite_ab=True)
+        self._factor = np.ascontiguousarray(factor.T).reshape(band.shape)
+        self._factor[:, :, 0] **= -1
+        self.pulls = [
+            np.concatenate([self._back(sums[some] * strength, some) for some in self._batches()])
+            for sums in np.moveaxis(moments[:, :, width:], 2, 0)
+        ]
+
+    def __sizeof__(self) -> int:
+        """For Dask, which would not see the arrays."""
+        return sum(a.nbytes for a in (self._gram, self._factor, self._gains, *self.pulls))
+
+    def _batches(self) -> list[slice]:
+        """Of axes, so that the work stays in the processor's cache."""
+        step = max(2**15 // self.knots.count, 1)
+        return [slice(at, at + step) for at in range(0, len(self._weights), step)]
 
     def _penalty_band(self) -> Array:
         band, q = np.zeros(self._gram.shape[1:]), self.knots.derivative
@@ -133,72 +182,72 @@ class Misfit:
                 band[i : len(band) - order + i, j - i] += factor * stencil[i] * stencil[j]
         return band
 
-    def pull(self, column: int) -> Array:
-        """Minus the gradient at the zero image, for one column of the samples."""
-        return self._back(self._sums[:, :, column])
-
-    def curvature(self, image: Array) -> Array:
+    def curvature(self, spectra: Array) -> Array:
         """What the gradient gains from zero to this image."""
-        splines, q = self._transform.forward(image).astype(float), self.knots.derivative
-        for _ in range(q):
-            splines = np.pad(splines.cumsum(axis=1), ((0, 0), (1, 0)))
-        splines = np.diff(splines, axis=1) if q < 0 else splines
-        return self._back(_banded_product(self._gram, splines))
+        out, q = np.empty_like(spectra), self.knots.derivative
+        for some in self._batches():
+            splines = self.splines(spectra[some], some)
+            splines = np.diff(splines, axis=1) if q < 0 else splines
+            out[some] = self._back(_integrated_product(self._gram[some], splines), some)
+        return out
 
-    def _back(self, sums: Array) -> Array:
-        slack = linalg.cho_solve_banded((self._factor, True), sums.ravel(), check_finite=False)
-        slack, q = slack.reshape(sums.shape), self.knots.derivative
+    def splines(self, spectra: Array, some: slice = slice(None)) -> Array:
+        """The coefficients of the Radon transform."""
+        splines = fft.irfft(spectra * self._gains[some], self.knots.period, axis=1)
+        return splines * np.float64(self._volume)
+
+    def amplitudes(self, rows: Array, some: slice = slice(None)) -> Array:
+        """The adjoint, but for the factor that makes it a backprojection."""
+        waves = fft.rfft(rows.astype(np.float32), axis=1)[:, :-1] * self._gains[some]
+        waves[:, 1:] *= 2  # for the negative frequencies
+        return waves / np.float32(self.knots.period)
+
+    def _back(self, sums: Array, some: slice) -> Array:
+        slack, q = _solved(self._factor[some], sums), self.knots.derivative
         level = np.diff(slack, q, axis=1) if q >= 0 else 0.0
         slope = np.diff(slack, q + 1, axis=1)
         rows = self._a * level - self._b * np.diff(slope, axis=1, prepend=0, append=0)
-        return self._transform.back(rows * self._weights)
+        return self.amplitudes(rows * self._weights[some], some)
 
 
 @kernel
-def _banded_product(band: Array, rows: Array) -> Array:
-    out = band[:, :, 0] * rows
+def _integrated_product(band: Array, rows: Array) -> Array:
+    """Each row is summed up until it is as long as its banded matrix, and multiplied by that."""
+    count, length = band.shape[1], rows.shape[1]
+    out, row = np.empty((len(rows), count)), np.empty(count)
     for axis in range(len(rows)):
+        row[: count - length], row[count - length :] = 0.0, rows[axis]
+        for _ in range(count - length):
+            total = 0.0
+            for i in range(count):
+                total += row[i]
+                row[i] = total
+        own, found = band[axis], out[axis]
+        for i in range(count):
+            found[i] = own[i, 0] * row[i]
         for j in range(1, band.shape[2]):
-            for i in range(rows.shape[1] - j):
-                out[axis, i] += band[axis, i, j] * rows[axis, i + j]
-                out[axis, i + j] += band[axis, i, j] * rows[axis, i]
+            for i in range(count - j):
+                found[i] += own[i, j] * row[i + j]
+            for i in range(count - j):
+                found[i + j] += own[i, j] * row[i]
     return out
 
 
-class _Transform:
-    """From voxel means to their Radon transform's coefficients, by the Fourier slice theorem."""
-
-    def __init__(self, axes: Array, knots: Knots, grid: Grid) -> None:
-        self._period, self._shape, size = knots.period, grid.shape, np.array(grid.size)
-        turns = np.arange(knots.period // 2) * 2 * np.pi / knots.period
-        slopes = axes * (grid.spacing / knots.step)
-        self._within = turns * np.abs(slopes).max(axis=1, keepdims=True) <= np.pi
-        axis, wave = np.nonzero(self._within)
-        phases = turns[wave, None] * slopes[axis]
-        # The transform counts from voxel size // 2, and the knots from their first.
-        shift = phases @ (size // 2 - (size - 1) / 2) + turns[wave] * (knots.period - 1) / 2
-        blur = np.sinc(phases / (2 * np.pi)).prod(axis=1)
-        blur *= np.sinc(turns[wave] / (2 * np.pi)) ** (knots.degree - knots.derivative + 1)
-        self._gain = (np.exp(-1j * shift) / blur).astype(np.complex64)
-        self._both_signs = np.where(wave > 0, 2, 1).astype(np.float32) / knots.period
-        self._volume = float(grid.spacing.prod()) / knots.step
-        self._plan = nufft.plan(
-            nu2u=True,
-            coord=np.ascontiguousarray(phases[:, ::-1], np.float32),
-            grid_shape=grid.shape,
-            epsilon=_TOLERANCE,
-            nthreads=1,
-            sigma_max=1.5,
-        )
-
-    def forward(self, image: Array) -> Array:
-        spectra = np.zeros(self._within.shape, np.complex64)
-        waves = self._plan.u2nu(forward=True, grid=image.astype(np.complex64))
-        spectra[self._within] = waves * self._gain
-        return fft.irfft(spectra, self._period, axis=1) * np.float64(self._volume)
-
-    def back(self, rows: Array) -> Array:
-        """The adjoint, but for the factor that makes it a backprojection."""
-        spectra = fft.rfft(rows.astype(np.float32), axis=1)[:, :-1][self._within]
-        waves = spectra * self._gain.conj() * self._both_signs
-        return np.ascontiguousarray(self._plan.nu2u(forward=False, points=waves).real)
+@kernel
+def _solved(factor: Array, rows: Array) -> Array:
+    """By banded Cholesky factors with inverted diagonals. Axes take turns, to hide the latency."""
+    count, width = factor.shape[1:]
+    for first in range(0, len(rows), 8):
+        axes = range(first, min(first + 8, len(rows)))
+        for i in range(count):
+            for axis in axes:
+                rows[axis, i] = value = rows[axis, i] * factor[axis, i, 0]
+                for j in range(1, min(width, count - i)):
+                    rows[axis, i + j] -= factor[axis, i, j] * value
+        for i in range(count - 1, -1, -1):
+            for axis in axes:
+                value = rows[axis, i]
+                for j in range(1, min(width, count - i)):
+                    value -= factor[axis, i, j] * rows[axis, i + j]
+                rows[axis, i] = value * factor[axis, i, 0]
+    return rows

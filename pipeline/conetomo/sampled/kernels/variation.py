@@ -1,121 +1,154 @@
-"""Least squares with a total-variation penalty, by accelerated proximal gradients (FISTA)."""
+"""One slab's part in least squares with a total-variation penalty, by FISTA.
+
+A slab is a range of the image's first dimension.
+"""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from numpy import float32 as f32
 
-from conetomo.kernels.jit import kernel
+from conetomo.kernels.jit import finite, kernel
 from conetomo.model.arrays import Array
 
 # Steps on the dual problem in each iteration. They start from where the last ones ended.
 _DUAL_STEPS = 6
-# The end has come when so many iterations move the image by less than this share. Single ones
-# never settle, since their denoising is not exact.
-_STRETCH, _SETTLED = 15, 3e-3
-f32 = np.float32
+# The planes of each neighbour that a slab works on too. The outermost stays as it is, and a step
+# carries only a twelfth of its change on to the next.
+HALO = 3
 
 
-def noise_level(noise: Array, blurred: Array, spacing: Array) -> float:
-    """The RMS of the least field whose divergence is the noise, with lengths in the least voxel.
+class Slab(NamedTuple):
+    """`ahead` is where the momentum leads, and `dual` is (plane, 3, ...).
 
-    A penalty of about that weight can flatten it. It is measured where a blurred image shows the
-    object, since next to the vertices it can be many times larger.
+    `uphill` is its share of the product that is positive if the momentum has pointed uphill.
     """
-    window = np.abs(blurred) ** 3
-    noise = noise * window / f32(math.sqrt(np.mean(np.square(window, dtype=float))) or 1)
-    sides = zip(noise.shape, spacing[::-1] / spacing.min(), strict=True)
-    parts = [
-        (2 / step * np.sin(np.pi * np.arange(n) / (2 * n))).astype(f32) ** 2 for n, step in sides
-    ]
-    laplacian = sum(np.ix_(*parts), start=np.zeros((), f32))
-    laplacian.flat[0] = np.inf
-    return math.sqrt(np.mean(np.square(fft.dctn(noise, norm="ortho"), dtype=float) / laplacian))
+
+    image: Array
+    ahead: Array
+    dual: Array
+    uphill: float = 0.0
+
+    def edge(self, is_upper: bool) -> Slab:
+        some = slice(-HALO, None) if is_upper else slice(HALO)
+        return Slab(self.image[:0].copy(), self.ahead[some].copy(), self.dual[some].copy())
 
 
-def largest_gain(curvature: Callable[[Array], Array], shape: tuple[int, ...]) -> float:
-    """The largest eigenvalue, by Lanczos's method, with a margin."""
-    now = np.random.default_rng(0).standard_normal(shape, f32) + f32(0.1)
-    now /= np.linalg.norm(now)
-    before, diagonal, beside = np.zeros_like(now), [], [0.0]
-    for _ in range(8):
-        image = curvature(now) - f32(beside[-1]) * before
-        diagonal.append(float(np.vdot(now, image)))
-        image -= f32(diagonal[-1]) * now
-        beside.append(float(np.linalg.norm(image)))
-        before, now = now, image / f32(max(beside[-1], 1e-30))
-    matrix = np.diag(diagonal) + np.diag(beside[1:-1], -1)
-    return 1.1 * float(np.linalg.eigvalsh(matrix)[-1])
+@dataclass(frozen=True)
+class Step:
+    """A step of that `length` down the misfit, and then one of denoising."""
+
+    length: float
+    weight: float
+    momentum: float
+    spacing: Array
+    signed: bool
+
+    def __call__(self, slab: Slab, below: Slab | None, above: Slab | None, gradient: Array) -> Slab:
+        """`gradient` spans the neighbours' edges too, and is used up."""
+        parts = [part for part in (below, slab, above) if part is not None]
+        target, at = gradient, 0
+        for part in parts:
+            _descend(
+                part.ahead.ravel(), f32(self.length), target[at : at + len(part.ahead)].ravel()
+            )
+            at += len(part.ahead)
+        dual, found = np.concatenate([part.dual for part in parts]), np.empty_like(target)
+        cube = (len(target), -1, target.shape[-1])
+        scales = (self.spacing.min() / self.spacing[::-1]).astype(f32)
+        _denoise(
+            target.reshape(cube),
+            f32(self.length * self.weight),
+            scales if len(scales) == 3 else np.insert(scales, 1, 0),
+            f32(np.finfo(f32).min if self.signed else 0),
+            dual.reshape(len(dual), 3, *cube[1:]),
+            found.reshape(cube),
+            below is not None,
+            above is not None,
+        )
+        first = 0 if below is None else HALO
+        image, ahead, dual = (a[first : first + len(slab.image)] for a in (found, target, dual))
+        flat = (a.ravel() for a in (image, slab.image, slab.ahead, ahead))
+        return Slab(image, ahead, dual, _lead(f32(self.momentum), *flat))
 
 
-def minimise(
-    curvature: Callable[[Array], Array],
-    pull: Array,
-    weight: float,
-    spacing: Array,
-    signed: bool,
-    iterations: int,
-) -> tuple[Array, int]:
-    """The f with the least ½ f·curvature(f) − pull·f + weight × Σ |∇f|, and the iterations."""
-    step = 1 / max(largest_gain(curvature, pull.shape), 1e-30)
-    cube = (1,) * (3 - pull.ndim) + pull.shape
-    scales = np.append(spacing.min() / spacing, np.zeros(3 - pull.ndim))[::-1].astype(f32)
-    dual, floor = np.zeros((3, *cube), f32), f32(-np.inf if signed else 0)
-    image, ahead, speed, count = np.zeros_like(pull), np.zeros_like(pull), 1.0, 0
-    earlier = image
-    while count < iterations:
-        count += 1
-        target = ahead - f32(step) * (curvature(ahead) - pull)
-        found = np.empty_like(target)
-        _denoise(target.reshape(cube), f32(step * weight), scales, floor, dual, found.reshape(cube))
-        change = found - image
-        if np.vdot(ahead - found, change) > 0:  # the momentum points uphill
-            speed = 1.0
-        speed, before = (1 + math.sqrt(1 + 4 * speed**2)) / 2, speed
-        image, ahead = found, found + f32((before - 1) / speed) * change
-        if count % _STRETCH == 0:
-            if np.linalg.norm(image - earlier) <= _SETTLED * np.linalg.norm(image):
-                break
-            earlier = image
-    return image, count
+@kernel
+def _descend(ahead: Array, length: f32, gradient: Array) -> None:
+    for i in range(len(ahead)):
+        gradient[i] = ahead[i] - length * gradient[i]
+
+
+@kernel
+def _lead(momentum: f32, found: Array, image: Array, ahead: Array, out: Array) -> float:
+    uphill = 0.0
+    for i in range(len(found)):
+        change = found[i] - image[i]
+        uphill += (ahead[i] - found[i]) * change
+        out[i] = found[i] + momentum * change
+    return uphill
 
 
 @kernel
 def _denoise(
-    target: Array, weight: f32, scales: Array, floor: f32, dual: Array, out: Array
+    target: Array,
+    weight: f32,
+    scales: Array,
+    floor: f32,
+    dual: Array,
+    out: Array,
+    has_below: bool,
+    has_above: bool,
 ) -> None:
-    """Towards the least ½ |out − target|² + weight × Σ |∇out|, with out ≥ floor."""
-    depth, rows, columns = target.shape
+    """Towards the least ½ |out − target|² + weight × Σ |∇out|, with out ≥ floor.
+
+    Each step follows one plane behind the last, so that all are made while it is in the cache.
+    """
+    first, last = int(has_below), len(target) - 1
+    for front in range(first, last + _DUAL_STEPS + 2):
+        for step in range(_DUAL_STEPS + 1):
+            z = front - step
+            if first <= z <= last:
+                _primal(target[z], dual[z], dual[z - 1, 0], z > 0, scales, floor, out[z])
+            if step < _DUAL_STEPS and first < z <= last + 1 - has_above:
+                _dual(out[z - 1], out[min(z, last)], scales, weight, dual[z - 1])
+
+
+@finite
+def _primal(
+    target: Array, dual: Array, below: Array, is_inner: bool, scales: Array, floor: f32, out: Array
+) -> None:
     sz, sy, sx = scales[0], scales[1], scales[2]
-    least: Any = max(weight, f32(1e-30))
-    rate = f32(0.25) / (sz * sz + sy * sy + sx * sx)
-    for sweep in range(_DUAL_STEPS + 1):
-        for z in range(depth):
-            for y in range(rows):
-                row, pz, py, px = out[z, y], dual[0, z, y], dual[1, z, y], dual[2, z, y]
-                # The dual is zero at the far faces, so index −1 gives that at the near ones too.
-                below, behind, given = dual[0, z - 1, y], dual[1, z, y - 1], target[z, y]
-                for x in range(columns):
-                    row[x] = (
-                        given[x] + sz * (pz[x] - below[x]) + sy * (py[x] - behind[x]) + sx * px[x]
-                    )
-                for x in range(columns - 1):
-                    row[x + 1] -= sx * px[x]
-                for x in range(columns):
-                    row[x] = max(row[x], floor)
-        if sweep == _DUAL_STEPS:
-            break
-        for z in range(depth):
-            for y in range(rows):
-                row, pz, py, px = out[z, y], dual[0, z, y], dual[1, z, y], dual[2, z, y]
-                above, ahead = out[min(z + 1, depth - 1), y], out[z, min(y + 1, rows - 1)]
-                for x in range(columns - 1):
-                    px[x] += rate * sx * (row[x + 1] - row[x])
-                for x in range(columns):
-                    a = pz[x] + rate * sz * (above[x] - row[x])
-                    b = py[x] + rate * sy * (ahead[x] - row[x])
-                    size = math.sqrt(a * a + b * b + px[x] * px[x])
-                    shrink = weight / max(size, least)
-                    pz[x], py[x], px[x] = a * shrink, b * shrink, px[x] * shrink
+    under = sz if is_inner else f32(0)
+    for y in range(len(out)):
+        row, pz, py, px = out[y], dual[0, y], dual[1, y], dual[2, y]
+        # The dual is zero at the far faces, so index −1 gives that at the near ones too.
+        lower, behind, given = below[y], dual[1, y - 1], target[y]
+        for x in range(len(row)):
+            row[x] = (
+                given[x] + sz * pz[x] - under * lower[x] + sy * (py[x] - behind[x]) + sx * px[x]
+            )
+        row[0] = max(row[0], floor)
+        rest = row[1:]
+        for x in range(len(rest)):
+            rest[x] = max(rest[x] - sx * px[x], floor)
+
+
+@finite
+def _dual(plane: Array, upper: Array, scales: Array, weight: f32, dual: Array) -> None:
+    sz, sy, sx = scales[0], scales[1], scales[2]
+    rate, least = f32(0.25) / (sz * sz + sy * sy + sx * sx), max(weight, f32(1e-30))
+    for y in range(len(plane)):
+        row, pz, py, px = plane[y], dual[0, y], dual[1, y], dual[2, y]
+        above, ahead, rest = upper[y], plane[min(y + 1, len(plane) - 1)], plane[y, 1:]
+        for x in range(len(rest)):
+            px[x] += rate * sx * (rest[x] - row[x])
+        for x in range(len(row)):
+            a = pz[x] + rate * sz * (above[x] - row[x])
+            b = py[x] + rate * sy * (ahead[x] - row[x])
+            size = f32(math.sqrt(a * a + b * b + px[x] * px[x]))
+            shrink = weight / max(size, least)
+            pz[x], py[x], px[x] = a * shrink, b * shrink, px[x] * shrink

@@ -12,7 +12,7 @@ from conetomo.model.data import BeamData, ConeData
 from conetomo.model.grid import Grid
 from conetomo.model.request import whole_number
 from conetomo.sampled.inversion import ThroughG
-from conetomo.sampled.kernels.expansion import highest_degree
+from conetomo.sampled.kernels.degrees import highest_degree
 from conetomo.sampled.stages.beams import reduce_beams
 from conetomo.sampled.stages.harmonic import axis_count, reduce_harmonics
 from conetomo.sampled.stages.smoothing import Smoothed, choose_smoothing

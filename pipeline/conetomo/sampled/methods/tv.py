@@ -8,12 +8,13 @@ from conetomo.model.data import ConeData
 from conetomo.model.request import factor, whole_number
 from conetomo.sampled.checking import missing_angles
 from conetomo.sampled.inversion import Solution, ThroughG
-from conetomo.sampled.kernels.expansion import highest_degree
+from conetomo.sampled.kernels.degrees import highest_degree
 from conetomo.sampled.methods.harmonic import fit_settings, fitted
 from conetomo.sampled.stages import harmonic
 from conetomo.sampled.stages.reduce import axis_count, reduce
 from conetomo.sampled.stages.smoothing import Smoothed, choose_smoothing
-from conetomo.sampled.stages.variation import Penalty, penalised_image
+from conetomo.sampled.stages.solver import Penalty
+from conetomo.sampled.stages.variation import penalised_image
 
 # With axes that give a lower degree than this, the paper's reduction keeps more detail.
 _LEAST_DEGREE = 32

@@ -1,6 +1,7 @@
 """Stage 3: profile(axis, offset) → image(z, y, x), block by block."""
 
 import math
+from collections.abc import Iterator
 
 import dask.array as da
 import numpy as np
@@ -16,11 +17,11 @@ from conetomo.sampled.kernels import backproject as kernel
 from conetomo.sampled.kernels.profiles import MARGIN
 from conetomo.sampled.stages.filter import Profiles
 
-# Plane waves in one transform. Fewer than the least would not repay a task's own FFT.
-_MOST_WAVES = 2**25
+# The plane waves that a task holds at once. Fewer than the least would not repay its own FFT.
+_MOST_WAVES = 2**21
 _LEAST_WAVES = 2**19
 # The bytes that a task holds for each voxel and each wave; the samples that it reads at once.
-_VOXEL_BYTES, _WAVE_BYTES = 34, 48
+_VOXEL_BYTES, _WAVE_BYTES = 20, 32
 _READ = 2**21
 
 
@@ -86,17 +87,14 @@ def _block(
     grid: Grid,
 ) -> Array:
     (profiles,), (axes,), block = values, directions, block_of(grid, indices)
-    image = None
-    for start in range(0, len(axes), batch):
-        some = slice(start, start + batch)
-        windows, firsts = _windows(profiles, start, axes[some], first, step, block)
-        part = kernel.backproject(
-            windows, axes[some], weights[some], firsts, step, float(band), block
-        )
-        image = part if image is None else np.add(image, part, out=image)
-        del windows, part
-    assert image is not None
-    return image[None]
+
+    def batches() -> Iterator[kernel.Batch]:
+        for start in range(0, len(axes), batch):
+            some = slice(start, start + batch)
+            windows, firsts = _windows(profiles, start, axes[some], first, step, block)
+            yield kernel.Batch(windows, axes[some], weights[some], firsts)
+
+    return kernel.backproject(batches(), step, float(band), block)[None]
 
 
 def _windows(

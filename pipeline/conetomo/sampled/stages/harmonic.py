@@ -6,6 +6,7 @@ degree. Then each block of vertices is fitted, in one pass over the data.
 
 import math
 import operator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import dask.array as da
@@ -23,14 +24,19 @@ from conetomo.model.data import ConeData
 from conetomo.model.grid import Grid
 from conetomo.runtime.resources import parallel_tasks, task_memory
 from conetomo.sampled.kernels import harmonics
+from conetomo.sampled.kernels.basis import TILE_BYTES
 from conetomo.sampled.kernels.beams import kernel_series
-from conetomo.sampled.kernels.expansion import DENSE, Expansion, highest_degree, useful_degree
+from conetomo.sampled.kernels.degrees import highest_degree, useful_degree
+from conetomo.sampled.kernels.expansion import DENSE, Expansion, band_width
 from conetomo.sampled.kernels.harmonics import EvenAxes
 from conetomo.sampled.kernels.sphere import generic_height
 from conetomo.sampled.stages.samples import Samples, by_axes
 from conetomo.sampled.stages.sums import Pair, kept_pairs
 
-_FIRST_VERTICES = {2: 24, 3: 8}
+# So many vertices are read first; or, down to two, as many as have so many samples.
+_FIRST_VERTICES, _FIRST_SAMPLES = {2: 24, 3: 8}, 2**25
+# A survey holds the degree, the noise and the solver's steps; then a flag for each axis and angle.
+_FIGURES = 3
 # The gain falls to zero over the last third of the degrees.
 _FLAT = 2 / 3
 # Every vertex's noise is imitated by a mixture of so many draws.
@@ -43,12 +49,12 @@ class _Geometry:
     weights: Array
     angles: Array
     vertices: int
+    room: int
 
     def expansion(self, survey: Array) -> Expansion:
-        """A survey holds the degree, the noise, and a flag for each axis and for each angle."""
-        measured = np.split(survey[2:] > 0, [len(self.axes)])
+        axes, angles = np.split(survey[_FIGURES:] > 0, [len(self.axes)])
         return Expansion(
-            self.axes, self.weights, self.angles, (measured[0], measured[1]), int(survey[0])
+            self.axes, self.weights, self.angles, (axes, angles), int(survey[0]), self.room
         )
 
     def survey(self, block: Array, degree: int | None, by_noise: bool) -> tuple[Array, Array]:
@@ -59,18 +65,67 @@ class _Geometry:
         if not axes.any():
             raise InputError("Every axis that has a weight is NaN. Correct 'axis_weight'.")
         most = highest_degree(self.axes[axes], self.angles[angles], self.vertices)
-        survey = np.concatenate([[degree or most, np.nan], axes, angles])
+        survey = np.concatenate([[degree or most, np.nan, np.inf], axes, angles])
         trial = self.expansion(survey)
         found, noise = trial.fit(block), np.zeros(trial.degree + 1)
         if (alive := ~np.isnan(found[:, 0])).any():
-            variance, noise = trial.noise(block[alive], found[alive])
-            survey[1] = math.sqrt(variance)
+            variance, noise, steps = trial.noise(
+                block if alive.all() else block[alive], found[alive]
+            )
+            survey[1:_FIGURES] = math.sqrt(variance), steps if by_noise else np.inf
             if by_noise and not degree:
                 seen = useful_degree(
                     trial.power(found[alive]), noise, alive.sum(), self.axes.shape[1]
                 )
                 survey[0] = min(most, seen)
         return survey, noise[: int(survey[0]) + 1]
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """A task takes so many `rows` of vertices, and reads a `span` of their axes at a time.
+
+    `first` is how many the survey reads. The others are bytes: those that the harmonics at the axes
+    may hold, and those of each stage's tasks.
+    """
+
+    rows: int
+    span: int
+    first: int
+    basis: int
+    survey: int
+    reduce: int
+
+    @classmethod
+    def of(cls, cone: da.Array, degree: int, ndim: int, count: int) -> "_Budget":
+        (vertices, axes, angles), grain = cone.shape, blocks.grain_of(cone)
+        starts = harmonics.starts(degree, ndim)
+        terms, sheet = int(starts[-1]), 4 * axes * angles
+        width = max(band_width(axes), int(np.diff(starts).max()))
+        inverses = 4 * terms * (terms if terms <= DENSE else width)
+        # The degree may turn out so low that one dense system is inverted, in double precision.
+        dense = 32 * min(terms, DENSE) ** 2
+        basis = 4 * terms * axes
+        is_held = basis <= max((task_memory() - inverses) // 2, TILE_BYTES)
+        basis = basis if is_held else TILE_BYTES
+        tile, span = min(basis // (4 * terms), axes), axes
+        if source_of(cone) and grain[0] * sheet > 4 * CHUNK and not is_held:
+            span = blocks.merged((axes,), grain[1:2], CHUNK // (grain[0] * angles))[0]
+        shared = inverses + (basis if is_held else 2 * basis)
+        each = 12 * span * angles + 12 * tile * degree + 64 * terms + 16 * count
+        # Each task makes the harmonics anew unless they are held, so more vertices must share them.
+        rows = max(2 * CHUNK // (axes * angles), 16 if is_held else 64)
+        holed = 3 * max(sheet, 4 * min(CHUNK, rows * axes * angles))
+        rows = int(np.clip((task_memory() - shared) // each, 1, rows))
+        rows = min(rows, max(vertices // (4 * parallel_tasks()), 8))
+        if grain[0] <= 2 * rows:
+            rows = grain[0] * max(rows // grain[0], 1)
+        first = int(np.clip(_FIRST_SAMPLES // (axes * angles), 2, _FIRST_VERTICES[ndim]))
+        surveyed = first * (3.5 * sheet + 24 * tile * (degree + angles) + 64 * terms)
+        setting_up = basis + dense if terms <= DENSE else 0
+        survey = max(shared + int(surveyed), setting_up + first * sheet)
+        reduce = max(shared + max(rows * each, holed), dense)
+        return cls(rows, span, first, basis, survey, reduce)
 
 
 def axis_count(data: ConeData, grid: Grid) -> int:
@@ -88,30 +143,16 @@ def reduce_harmonics(
     """G on about `count` axes; the degree of the fit; and the standard deviation of the samples."""
     k, n, cone = data.whole_k, data.ndim, blocks.lazy(data.values)
     weights = np.ones(len(data.directions)) if data.weights is None else data.weights
-    geometry, axes = (
-        _Geometry(data.directions, weights, data.angles, len(data.vertices)),
-        EvenAxes(n, count),
-    )
     most = degree or highest_degree(data.directions, data.angles, len(data.vertices))
-    terms = int(harmonics.starts(most, n)[-1])
-    # The bytes of the harmonics at every axis, of a dense system, and those that one vertex takes.
-    shared, dense = 4 * terms * cone.shape[1], min(terms, DENSE) ** 2
-    each = 4 * cone.shape[1] * (5 * cone.shape[2] + 3 * most) + 64 * terms + 16 * count
-    rows = int(
-        np.clip(
-            (task_memory() - 2 * shared - 4 * dense) // each, 1, max(2 * CHUNK // cone[0].size, 16)
-        )
-    )
-    rows = min(rows, max(len(cone) // (4 * parallel_tasks()), 8))
-    if (grain := blocks.grain_of(cone)[0]) <= 2 * rows:
-        rows = grain * max(rows // grain, 1)
-    chunks = da.core.normalize_chunks(rows, (len(cone),))[0]
+    budget, axes = _Budget.of(cone, most, n, count), EvenAxes(n, count)
+    geometry = _Geometry(data.directions, weights, data.angles, len(data.vertices), budget.basis)
+    chunks = da.core.normalize_chunks(budget.rows, (len(cone),))[0]
     advice = f"A lower `--degree` than {most} needs less. {blocks.chunk_advice(cone)}"
     reads, cone = cone.nbytes, blocks.regroup(cone, chunks)
     source = source_of(cone)
 
     # The same vertices, whatever their order in the data.
-    ranks = np.linspace(0, len(cone), _FIRST_VERTICES[n], endpoint=False).astype(int)
+    ranks = np.linspace(0, len(cone), budget.first, endpoint=False).astype(int)
     first = np.unique(np.argsort(generic_height(data.vertices))[ranks])
     directions = axes.directions()
     found = da.blockwise(
@@ -129,8 +170,8 @@ def reduce_harmonics(
         k=k,
     )
     survey, draws = keep(
-        Cost("survey", shared + 32 * dense + len(first) * each, 0, advice),
-        _member(found, 0, 2 + sum(cone.shape[1:])),
+        Cost("survey", budget.survey, 0, advice),
+        _member(found, 0, _FIGURES + sum(cone.shape[1:])),
         _member(found, 1, len(directions), _DRAWS),
     )
     expansion = whole("expansion", geometry.expansion, survey)
@@ -139,19 +180,15 @@ def reduce_harmonics(
     pairs = da.blockwise(
         _reduce,
         "ov",
-        *(parts, "vap", expansion, ()),
+        *(parts, "vap", expansion, (), survey[2], ()),
         new_axes={"o": len(directions)},
         meta=np.empty((0, 0), object),
         token="reduce",
+        span=budget.span,
         axes=axes,
         k=k,
     )
-    sums, missing = kept_pairs(
-        Cost(
-            "reduce", 2 * shared + max(4 * dense + rows * each, 32 * dense - shared), reads, advice
-        ),
-        pairs,
-    )
+    sums, missing = kept_pairs(Cost("reduce", budget.reduce, reads, advice), pairs)
     samples = Samples(
         by_axes(sums), directions, data.vertices, k + 1, None, missing, cone.size, draws=draws
     )
@@ -196,10 +233,25 @@ def _gains(degree: int, k: int, ndim: int) -> Array:
     return np.repeat(gains, np.diff(harmonics.starts(degree, ndim)))
 
 
-def _reduce(nested: list[list[Part | Array]], expansion: Expansion, axes: EvenAxes, k: int) -> Pair:
-    block, degree, n = nested[0][0][:], expansion.degree, axes.ndim
-    found = expansion.fit(block, _wanted(degree, k, n)) * _gains(degree, k, n)
+def _reduce(
+    nested: list[list[Part | Array]],
+    expansion: Expansion,
+    steps: float,
+    span: int,
+    axes: EvenAxes,
+    k: int,
+) -> Pair:
+    block, degree, n, missing = nested[0][0], expansion.degree, axes.ndim, 0
+    block = block if span < block.shape[1] else block[:]
+
+    def pieces() -> Iterator[Array]:
+        nonlocal missing
+        for at in range(0, block.shape[1], span):
+            piece = block[:, at : at + span]
+            missing += int(np.count_nonzero(np.isnan(piece))) if np.isnan(piece.min()) else 0
+            yield piece
+
+    found = expansion.fit(block, _wanted(degree, k, n), steps, pieces()) * _gains(degree, k, n)
     sums = axes.sums(np.nan_to_num(found))
     sums[np.isnan(found).any(axis=1)] = np.nan
-    missing = np.count_nonzero(np.isnan(block)) if np.isnan(block.min()) else 0
-    return sums.T, int(missing)
+    return sums.T, missing

@@ -1,0 +1,94 @@
+"""Methods `tv` and `harmonic` in blocks: their images do not depend on the cut, or on a stop."""
+
+import os
+from functools import partial
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import conetomo
+from conetomo import InputError
+from conetomo.graph import schedule
+from conetomo.sampled.kernels import basis
+from conetomo.sampled.stages import harmonic, solver, variation
+from support import cone_spec, difference, files_in, simulated, stop
+
+BODY = {"shape": "ellipsoid", "center": [0.1, -0.2, 0.15], "radii": [0.5, 0.3, 0.4]}
+OPTIONS = {"method": "tv", "size": (24, 26, 30), "bounds": (-1, 1), "iterations": 50}
+
+
+@pytest.fixture(scope="module")
+def data():
+    noise = {"kind": "gaussian", "level": 0.05}
+    return simulated(cone_spec(3, 1, 150, 200, 40, [BODY]) | {"noise": noise})
+
+
+@pytest.fixture
+def slabs(monkeypatch):
+    monkeypatch.setattr(solver, "_SETTLED", 0)
+    return lambda *depths: monkeypatch.setattr(variation, "_depths", lambda _: depths)
+
+
+def test_slabs_give_the_image_of_one_block(data, slabs, tmp_path):
+    slabs(30)
+    whole = conetomo.reconstruct(data, **OPTIONS).compute()
+    slabs(8, 8, 7, 7)
+    lazy = conetomo.reconstruct(data, **OPTIONS).compute()
+    stored = conetomo.reconstruct(data, output=tmp_path / "o", **OPTIONS)
+    assert difference(lazy, whole) < 3e-3
+    assert difference(stored, lazy) < 1e-4
+    assert stored.attrs["iterations"] == 50
+
+
+def test_more_rounds_than_a_graph_holds_are_one_task(data, slabs, monkeypatch):
+    slabs(30)
+    rounds = conetomo.reconstruct(data, **OPTIONS)
+    monkeypatch.setattr(schedule, "_MOST_ROUNDS", 3)
+    one = conetomo.reconstruct(data, **OPTIONS)
+    assert len(one.data.dask) < len(rounds.data.dask) - 200
+    assert difference(one, rounds) < 1e-4
+
+
+@pytest.mark.parametrize("written", [0, 3, 6])
+def test_a_stopped_run_goes_on_from_its_last_whole_round(data, slabs, tmp_path, written):
+    slabs(15, 15)
+    conetomo.save(data, tmp_path / "data")
+    action, out = partial(conetomo.reconstruct, tmp_path / "data", **OPTIONS), tmp_path / "out"
+    expected = action(output=tmp_path / "whole")
+    stop(partial(action, output=out), "round-3", written)
+    with pytest.raises(InputError, match="never mixed"):
+        action(output=out, tv_weight=2)
+    assert not list(out.glob("unfinished/*/*round-1"))
+    steps, real = [], solver._stepped
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(solver, "_stepped", lambda *a: steps.append(a[5][3]) or real(*a))
+        found = action(output=out)
+    assert (min(steps), max(steps)) == (31, 50)
+    np.testing.assert_array_equal(found, expected)
+    assert len(files_in(out)) == len(files_in(tmp_path / "whole"))
+    assert sorted(os.listdir(tmp_path)) == ["data", "out", "whole"]
+
+
+def test_an_image_that_no_worker_could_hold_is_planned(data, tmp_path):
+    options = OPTIONS | {"size": 512, "output": tmp_path / "o", "dry_run": True}
+    with conetomo.cluster(16, "1GB", dry_run=True):
+        assert conetomo.reconstruct(data, **options)["fits"]
+
+
+@pytest.mark.parametrize("widest", [63, 180])
+def test_harmonic_read_some_axes_at_a_time(widest, tmp_path, monkeypatch):
+    spec = cone_spec(3, 1, 40, 600, 40, [BODY]) | {"angles": {"count": 40, "max": widest}}
+    cones, options = simulated(spec), {"method": "harmonic", "size": 16, "degree": 30}
+    cones["cone"].values[3, :40] = np.nan
+    cones.to_zarr(tmp_path / "in", encoding={"cone": {"chunks": (2, 150, 40)}}, consolidated=False)
+    with pytest.warns(conetomo.DataWarning, match="^1600 of"):
+        expected = conetomo.reconstruct(cones, **options).values
+    for module, name in ((basis, "TILE_BYTES"), (harmonic, "TILE_BYTES")):
+        monkeypatch.setattr(module, name, 400_000)
+    monkeypatch.setattr(harmonic, "task_memory", lambda: 10**6)
+    monkeypatch.setattr(harmonic, "CHUNK", 10_000)
+    assert harmonic._Budget.of(conetomo.open(tmp_path / "in")["cone"].data, 30, 3, 1).span == 150
+    with pytest.warns(conetomo.DataWarning, match="^1600 of"):
+        conetomo.reconstruct(tmp_path / "in", output=tmp_path / "o", **options)
+    assert difference(xr.open_zarr(tmp_path / "o")["image"], expected) < 1e-3
