@@ -73,3 +73,16 @@ def test_a_local_cluster_leaves_the_environment_as_it_was(monkeypatch):
         client.restart()
         assert list(client.run(os.getenv, "GLIBC_TUNABLES").values()) == ["glibc.malloc.hugetlb=1"]
     assert dict(os.environ) == before
+
+
+def test_waiting_takes_dask_s_locks_in_its_own_order(running, solid, tmp_path, monkeypatch):
+    """In the other order, a task that ended at the wrong moment would hang the run for good."""
+    nested, count = [], distributed.as_completed.count
+    monkeypatch.setattr(
+        distributed.as_completed,
+        "count",
+        lambda self: nested.append(self.thread_condition._is_owned()) or count(self),
+    )
+    with conetomo.cluster(scheduler=running):
+        conetomo.save(solid.chunk(vertex=40), tmp_path / "in.zarr")
+    assert set(nested) == {False}

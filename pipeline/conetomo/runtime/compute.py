@@ -86,9 +86,10 @@ def _follow(client: Any, futures: list[Any], bars: Bars, release: bool) -> None:
                 totals |= left
                 bars.show(totals, totals - left)
                 due = time.monotonic() + max(0.2, 20 * (time.monotonic() - asked))
-            with finishing.thread_condition:
-                if not finishing.has_ready() and not finishing.is_empty():
-                    finishing.thread_condition.wait(0.2)
+            # `is_empty` takes a lock that Dask holds while it waits for this condition.
+            if not finishing.is_empty():
+                with finishing.thread_condition:
+                    finishing.thread_condition.wait_for(finishing.has_ready, 0.2)
     except BaseException:
         with suppress(Exception):  # the scheduler may be what failed
             client.cancel(futures)
