@@ -37,6 +37,7 @@ benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python workflows/benchmarks/sky.py
 	$(BIN)/python workflows/benchmarks/formula.py
 	$(BIN)/python workflows/benchmarks/scale.py
+	$(BIN)/python workflows/benchmarks/large.py
 	FIGURE=docs/figures/methods.png $(BIN)/python workflows/benchmarks/methods.py
 
 clean:

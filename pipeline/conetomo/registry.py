@@ -210,7 +210,7 @@ METHODS = _table(
         ("smoothing", "axes", "degree", "iterations", "tv_weight", "signed"),
         "sampled.methods.tv:TotalVariation",
         "For objects of even regions, and vertices that fail Tuy's condition. 2D and 3D. The grid "
-        "must hold the whole object, and fit in one worker.",
+        "must hold the whole object.",
         sharpness="for faint detail",
     ),
     Method(

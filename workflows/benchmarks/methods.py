@@ -35,10 +35,12 @@ GAUSSIANS = [
     {"shape": "gaussian", "center": [-0.3, 0.1, 0.25], "width": 0.1, "density": 0.6},
 ]
 HEAD = [{"shape": "shepp-logan", "center": [0.03, -0.02], "radius": 0.9}]
+SOLID_HEAD = [{"shape": "shepp-logan", "center": [0.03, -0.02, 0.01], "radius": 0.9}]
 SCENES: dict[str, dict[str, Any]] = {
     "ball": SOLID | {"k": 2, "phantom": BALL},
     "Gaussians": SOLID | {"k": 1, "phantom": GAUSSIANS},
     "Shepp-Logan": FLAT | {"k": 1, "phantom": HEAD},
+    "3D Shepp-Logan": SOLID | {"k": 1, "phantom": SOLID_HEAD},
 }
 
 
@@ -75,7 +77,8 @@ def _reconstructed(scratch: Path, spec: dict[str, Any], method: str) -> tuple[st
     if done.returncode:
         raise SystemExit(done.stderr)
     image = conetomo.open(out)["image"]
-    section = image.sel(z=0.25, method="nearest") if image.ndim == 3 else image
+    height = 0.01 if spec["phantom"] is SOLID_HEAD else 0.25
+    section = image.sel(z=height, method="nearest") if image.ndim == 3 else image
     error = conetomo.compare(out, spec)["relative_l2_error"]
     return f"{error:.{3 if error > 0.01 else 4}f} ({seconds:.0f} s)", section.values
 
@@ -95,8 +98,8 @@ def _warm(scratch: Path) -> None:
 
 def compare(scratch: Path) -> Iterator[Row]:
     _warm(scratch)
-    figure = Figure(figsize=(15, 6.4), layout="constrained")
-    for part, (name, scene) in zip(figure.subfigures(1, 3), SCENES.items(), strict=True):
+    figure = Figure(figsize=(11, 12.8), layout="constrained")
+    for part, (name, scene) in zip(figure.subfigures(2, 2).flat, SCENES.items(), strict=True):
         part.suptitle(name)
         panels = part.subplots(4, len(METHODS))
         for row, (condition, spec) in zip(panels, _conditions(scene).items(), strict=True):
@@ -106,7 +109,7 @@ def compare(scratch: Path) -> Iterator[Row]:
                 panel.set(xticks=[], yticks=[], aspect=1, frame_on=False)
                 panel.set_title(f"{method}\n{cell.split()[0]}", fontsize=9)
                 if section is not None:
-                    top = {"ball": 1.25, "Gaussians": 0.6, "Shepp-Logan": 0.5}[name]
+                    top = {"ball": 1.25, "Gaussians": 0.6}.get(name, 0.5)
                     panel.imshow(section, origin="lower", cmap="magma", vmin=-0.1 * top, vmax=top)
             row[0].set_ylabel(condition, fontsize=9)
             yield name, condition, *(cell for cell, _ in cells)

@@ -92,12 +92,16 @@ def graph(scratch: Path) -> Iterator[Row]:
     nodes = {"launcher": "slurm", "jobs": 100, "workers": 32, "memory_limit": "4GB"}
     grid = {"size": 4096, "bounds": (-1, 1)}
     with conetomo.cluster(file=nodes, dry_run=True):
-        start = time.perf_counter()
-        plan = conetomo.reconstruct(store, output=scratch / "image.zarr", dry_run=True, **grid)
-        seconds, peak = time.perf_counter() - start, plan["peak_memory_a_worker"] / 1e9
-        stages = ", ".join(f"{stage['name']} {stage['tasks']}" for stage in plan["stages"])
-        note = f"{plan['tasks']} tasks: {stages}; {plan['output_files']} files"
-        yield "10 TB into 4096³ on 3,200 workers: the plan", seconds, "", "", peak, note
+        for method, name in (
+            ("radon", "10 TB into 4096³ on 3,200 workers: the plan"),
+            ("harmonic", "the same plan for `harmonic`"),
+        ):
+            start, out = time.perf_counter(), scratch / "image.zarr"
+            plan = conetomo.reconstruct(store, method=method, output=out, dry_run=True, **grid)
+            seconds, peak = time.perf_counter() - start, plan["peak_memory_a_worker"] / 1e9
+            stages = ", ".join(f"{stage['name']} {stage['tasks']}" for stage in plan["stages"])
+            note = f"{plan['tasks']} tasks: {stages}; {plan['output_files']} files"
+            yield name, seconds, "", "", peak, note
     start = time.perf_counter()
     lazy = conetomo.reconstruct(store, **grid).data
     built = time.perf_counter() - start

@@ -40,7 +40,10 @@ def import_(
     out: Out,
     **options: Any,
 ) -> None:
-    """Turn arrays of cone, beam or Radon data, or a camera's event files, into a store."""
+    """Turn arrays of cone, beam or Radon data, or a camera's event files, into a store.
+
+    If it is stopped, run it again to go on.
+    """
     options = given(ARRAY_OPTIONS | EVENT_OPTIONS, options)
     job.check_store(out, *map(str, files))
     if not _are_events(files, options):

@@ -65,7 +65,10 @@ def convert(
     ] = None,
     shards: Shards = None,
 ) -> None:
-    """Turn beam data into cone data, either into Radon data, or events into beam data."""
+    """Turn beam data into cone data, either into Radon data, or events into beam data.
+
+    If it is stopped, run it again to go on.
+    """
     options: dict[str, Any] = {
         "axes": axes,
         "angles": angles,
@@ -92,7 +95,10 @@ def project(
     ] = None,
     shards: Shards = None,
 ) -> None:
-    """Compute the cone or beam data of a voxel image."""
+    """Compute the cone or beam data of a voxel image.
+
+    If it is stopped, run it again to go on.
+    """
     job.check_store(out, image, like)
     with job.started():
         options = {"bounds": parse_grid(None, bounds)["bounds"], "shards": shards, **job.how}
