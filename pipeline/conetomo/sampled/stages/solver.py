@@ -45,8 +45,8 @@ class Penalty:
 class Course(NamedTuple):
     """The numbers of the solver's state. The image is in units of `scale`, after `made` iterations.
 
-    The momentum is reset one iteration after it has pointed `uphill`, which spares the slabs a
-    wait for one another. `is_final` is 1 once the last iteration is made, and 2 once it is judged.
+    An iteration `is_fresh`, and starts from the image itself, if the momentum has pointed `uphill`.
+    `is_final` is 1 once the last iteration is made, and 2 once it is judged.
     """
 
     scale: float
@@ -56,14 +56,8 @@ class Course(NamedTuple):
     speed: float = 1
     momentum: float = 0
     uphill: float = 0
+    is_fresh: float = 0
     is_final: float = 0
-
-
-class _Seen(NamedTuple):
-    """What some slabs add up to."""
-
-    spectra: Array
-    uphill: float
 
 
 @dataclass(frozen=True)
@@ -106,11 +100,11 @@ class Solver:
         earlier, slabs = [self.call("part", operator.itemgetter(0), s) for s in slabs], list(slabs)
         call, spans = self.call, list(itertools.pairwise(self.edges))
         for _ in range(min(STRETCH, self.penalty.iterations)):
-            seen = self._summed(_seen, slabs, course)
-            gradient = self._groups(seen, course)
-            course = call("sum", _steered, course, self.penalty, *seen)
-            below = [None, *(call("edge", Slab.edge, slab, True) for slab in slabs[:-1])]
-            above = [*(call("edge", Slab.edge, slab, False) for slab in slabs[1:]), None]
+            uphill = [call("sum", operator.attrgetter("uphill"), slab) for slab in slabs]
+            course = call("sum", _steered, course, self.penalty, *uphill)
+            gradient = self._groups(self._summed(_seen, slabs, course), course)
+            below = [None, *(call("edge", _edge, slab, course, True) for slab in slabs[:-1])]
+            above = [*(call("edge", _edge, slab, course, False) for slab in slabs[1:]), None]
             slabs = [
                 call("iterate", _stepped, self.planes, *own, course, self.penalty, *gradient)
                 for own in zip(spans, slabs, below, above, strict=True)
@@ -194,8 +188,8 @@ def _orthonormal(pair: Pair, numbers: Numbers) -> Pair:
     return pair[0], (pair[1] - along * pair[0]) / beside
 
 
-def _seen_second(planes: Planes, span: Span, pair: Pair) -> _Seen:
-    return _Seen(planes.forward(pair[1], span[0]), 0.0)
+def _seen_second(planes: Planes, span: Span, pair: Pair) -> Array:
+    return planes.forward(pair[1], span[0])
 
 
 def _curved(planes: Planes, span: Span, pair: Pair, numbers: Numbers, *amplitudes: Array) -> Pair:
@@ -211,38 +205,45 @@ def _course(
     return np.array(Course(scale or 1.0, 1 / max(gain, 1e-30), weight))
 
 
-def _seen(planes: Planes, span: Span, slab: Slab, course: Array) -> _Seen | None:
-    if Course(*course).is_final:
-        return None
-    return _Seen(planes.forward(slab.ahead, span[0]), slab.uphill)
+def _led(slab: Slab, course: Array) -> Slab:
+    return slab._replace(ahead=slab.image) if Course(*course).is_fresh else slab
 
 
-def _added(first: _Seen | None, second: _Seen | None = None) -> _Seen | None:
-    if first is None or second is None:
-        return first
-    return _Seen(first.spectra + second.spectra, first.uphill + second.uphill)
+def _edge(slab: Slab, course: Array, is_upper: bool) -> Slab:
+    return _led(slab, course).edge(is_upper)
 
 
-def _gradient(misfit: Misfit, rows: Span, course: Array | None, *seen: _Seen | None) -> Any:
+def _seen(planes: Planes, span: Span, slab: Slab, course: Array) -> Array | None:
+    return None if Course(*course).is_final else planes.forward(_led(slab, course).ahead, span[0])
+
+
+def _added(first: Array | None, second: Array | None = None) -> Array | None:
+    return first if first is None or second is None else first + second
+
+
+def _gradient(misfit: Misfit, rows: Span, course: Array | None, *seen: Array | None) -> Any:
     """With no course, only the curvature."""
-    spectra = [term.spectra[slice(*rows)] for term in seen if term is not None]
+    spectra = [term[slice(*rows)] for term in seen if term is not None]
     if not spectra:
         return None
     curved = misfit.curvature(spectra[0] if len(spectra) == 1 else np.add(*spectra))
     return curved if course is None else curved - misfit.pulls[0] / f32(Course(*course).scale)
 
 
-def _steered(course: Array, penalty: Penalty, *seen: _Seen | None) -> Array:
+def _steered(course: Array, penalty: Penalty, *uphill: float) -> Array:
     now = Course(*course)
     if now.is_final:
         return course
     if now.made >= penalty.iterations:
         return np.array(now._replace(is_final=1))
-    before = 1 if now.uphill + sum(term.uphill for term in seen if term) > 0 else now.speed
-    speed = (1 + math.sqrt(1 + 4 * before**2)) / 2
-    return np.array(
-        now._replace(made=now.made + 1, speed=speed, momentum=(before - 1) / speed, uphill=0)
-    )
+    is_fresh = now.uphill + sum(uphill) > 0
+    before = _faster(1) if is_fresh else now.speed
+    now = now._replace(made=now.made + 1, speed=_faster(before), uphill=0, is_fresh=is_fresh)
+    return np.array(now._replace(momentum=(before - 1) / now.speed))
+
+
+def _faster(speed: float) -> float:
+    return (1 + math.sqrt(1 + 4 * speed**2)) / 2
 
 
 def _stepped(
@@ -259,7 +260,7 @@ def _stepped(
         return slab
     wider = (span[0] - HALO * (below is not None), span[1] + HALO * (above is not None))
     step = Step(now.length, now.weight, now.momentum, planes.grid.spacing, penalty.signed)
-    return step(slab, below, above, _back(planes, wider, *amplitudes))
+    return step(_led(slab, course), below, above, _back(planes, wider, *amplitudes))
 
 
 def _figures(planes: Planes, span: Span, slab: Slab, earlier: Array) -> Array:
