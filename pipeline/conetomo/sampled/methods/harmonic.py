@@ -44,14 +44,19 @@ def fit_settings(options: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
 
 
 def fitted(
-    data: ConeData, grid: Grid, smoothing: float | None, axes: int, degree: int | None
+    data: ConeData,
+    grid: Grid,
+    smoothing: float | None,
+    axes: int,
+    degree: int | None,
+    is_quick: bool = True,
 ) -> Smoothed:
     """With a given smoothing the noise does not set the degree, so that the image stays linear."""
     if data.ndim > 3:
         raise InputError(
             f"Method 'harmonic' is for 2D and 3D, and this is {data.ndim}D. Use 'radon'."
         )
-    samples, used, noise = reduce_harmonics(data, axes, degree, by_noise=smoothing is None)
+    samples, used, noise = reduce_harmonics(data, axes, degree, smoothing is None, is_quick)
     smoothed = choose_smoothing(samples, grid, smoothing)
     figures = smoothed.figures | {"degree": used, "data_noise": noise}
     if "fwhm" in figures:

@@ -44,7 +44,8 @@ class TotalVariation(ThroughG):
         if axes is None:  # fewer than `harmonic` takes, since the penalty leaves no streaks
             axes = harmonic.axis_count(data, grid)
             axes = axes if data.ndim == 2 else max(axes // 4, 2000)
-        return fitted(data, grid, self.smoothing, axes, self.settings["degree"])
+        # Its image is sharper than that of `harmonic`, and would show a quick fit's error.
+        return fitted(data, grid, self.smoothing, axes, self.settings["degree"], is_quick=False)
 
     def invert(self) -> Solution:
         """Minimise misfit(R_β f ∗ h, G) + weight × ∫ |∇f|."""

@@ -138,9 +138,12 @@ def axis_count(data: ConeData, grid: Grid) -> int:
 
 
 def reduce_harmonics(
-    data: ConeData, count: int, degree: int | None, by_noise: bool
+    data: ConeData, count: int, degree: int | None, by_noise: bool, is_quick: bool
 ) -> tuple[Samples, da.Array, da.Array]:
-    """G on about `count` axes; the degree of the fit; and the standard deviation of the samples."""
+    """G on about `count` axes; the degree of the fit; and the standard deviation of the samples.
+
+    A fit that `is_quick` takes only the steps that its noise calls for.
+    """
     k, n, cone = data.whole_k, data.ndim, blocks.lazy(data.values)
     weights = np.ones(len(data.directions)) if data.weights is None else data.weights
     most = degree or highest_degree(data.directions, data.angles, len(data.vertices))
@@ -180,7 +183,7 @@ def reduce_harmonics(
     pairs = da.blockwise(
         _reduce,
         "ov",
-        *(parts, "vap", expansion, (), survey[2], ()),
+        *(parts, "vap", expansion, (), *((survey[2], ()) if is_quick else (np.inf, None))),
         new_axes={"o": len(directions)},
         meta=np.empty((0, 0), object),
         token="reduce",

@@ -24,8 +24,9 @@ from conetomo.sampled.kernels.planes import Misfit, Planes
 from conetomo.sampled.kernels.variation import HALO, Slab, Step
 
 # The end has come when so many iterations move the image by less than this share. Single ones
-# never settle, since their denoising is not exact.
-STRETCH, _SETTLED = 15, 3e-3
+# never settle, since their denoising is not exact. While that share still falls so many times from
+# stretch to stretch, going on is cheap; down to the transforms' own error.
+STRETCH, _SETTLED, _FALLING, _EXACT = 15, 3e-3, 3, 1e-4
 _LANCZOS_STEPS = 8
 
 Span = tuple[int, int]
@@ -56,6 +57,7 @@ class Course(NamedTuple):
     speed: float = 1
     momentum: float = 0
     uphill: float = 0
+    change: float = 1
     is_fresh: float = 0
     is_final: float = 0
 
@@ -274,10 +276,12 @@ def _figures(planes: Planes, span: Span, slab: Slab, earlier: Array) -> Array:
 
 def _judged(planes: Planes, course: Array, penalty: Penalty, *figures: Array) -> Array:
     now, (uphill, change, size, *faces) = Course(*course), np.sum(figures, axis=0)
-    is_final = now.is_final or now.made >= penalty.iterations or change <= _SETTLED**2 * size
+    change = math.sqrt(change / (size or 1))
+    is_settled = change <= _SETTLED and (_FALLING * change >= now.change or change <= _EXACT)
+    is_final = now.is_final or now.made >= penalty.iterations or is_settled
     if is_final and now.is_final < 2 and max(faces * np.repeat(planes.grid.shape, 2)) > size:
         warn(
             "The image is bright at the grid's edge. Method 'tv' needs the whole object within "
             "`--bounds`, or else piles up the rest there."
         )
-    return np.array(now._replace(uphill=uphill, is_final=2 * is_final))
+    return np.array(now._replace(uphill=uphill, change=change, is_final=2 * is_final))
