@@ -44,6 +44,9 @@ def import_(
 
     If it is stopped, run it again to go on.
     """
+    from conetomo.io.specs import stored_camera
+    from conetomo.model.events import camera_facts
+
     options = given(ARRAY_OPTIONS | EVENT_OPTIONS, options)
     job.check_store(out, *map(str, files))
     if not _are_events(files, options):
@@ -59,7 +62,8 @@ def import_(
             options[name] = parse_one(options.get(name), interval, f"--{name}", "LO:HI")
     with job.started():
         events = conetomo.import_events(files, out, **options, **job.how)
-        job.summarise(out, {"kind": "events", **events.attrs})
+        camera = camera_facts(stored_camera(events.attrs))
+        job.summarise(out, {"kind": "events", **events.attrs, **camera})
 
 
 def _are_events(files: list[Path], options: Mapping[str, Any]) -> bool:

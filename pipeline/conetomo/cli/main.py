@@ -6,7 +6,6 @@ import gc
 import io
 import logging
 import os
-import signal
 import sys
 import warnings
 from typing import Any, NoReturn
@@ -14,6 +13,7 @@ from typing import Any, NoReturn
 from conetomo.cli.commands import app
 from conetomo.errors import DataWarning, InputError, plain
 from conetomo.runtime import ONE_THREAD
+from conetomo.runtime.stopping import stop_promptly
 
 
 class _News(logging.Handler):
@@ -48,8 +48,7 @@ def _prepare_process() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # A cluster's client logs a traceback for each wait that an interruption abandons.
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
-    # As for Ctrl-C, unwind: that stops the workers and frees the output's lock.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    stop_promptly()
 
 
 def _explain(error: Exception) -> str:

@@ -25,7 +25,7 @@ _SUMMARY = (
         "fit",
         "last_log_likelihood",
     ),
-    *("background", "camera", "degree", "noise", "resolution", "suggestion"),
+    *("background", "camera", "materials", "degree", "noise", "resolution", "suggestion"),
     *(
         "input_variable",
         "input_angle_unit",
@@ -74,6 +74,8 @@ def show(facts: Mapping[str, Any], as_json: bool = False) -> None:
 def _lines(name: str, fact: Any) -> list[str]:
     if name == "events_dropped" and isinstance(fact, Mapping):
         return [str(sum(fact.values())), *(f"  {count} {reason}" for reason, count in fact.items())]
+    if name == "materials" and isinstance(fact, list):
+        return list(map(str, fact))
     if name in ("peaks", "by_lever", "by_angle") and isinstance(fact, list):
         return _table(fact) if fact else ["none"]
     if isinstance(fact, Mapping) and set(fact) == {"counts", "edges"}:

@@ -3,20 +3,21 @@
 import json
 import os
 import re
-import tomllib
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 
 from conetomo.errors import InputError, suggestion, warn
-from conetomo.io.text.encoding import read_text
+from conetomo.io.text.toml import read_toml
 from conetomo.model.camera import Camera
 from conetomo.model.emission import Media
 from conetomo.model.events import CAMERA_KEY
 from conetomo.model.launch import Launch
+from conetomo.model.materials import acronym_doubt
+from conetomo.model.resolution import resolution_doubt
 from conetomo.model.spec import Spec
 from conetomo.model.tables import Table
 from conetomo.store import guard
@@ -25,29 +26,21 @@ SpecSource = str | os.PathLike[str] | Mapping[str, Any]
 T = TypeVar("T", bound=Table)
 
 _CHOICES = ("transform", "shape", "kind", "mesh", "relative_to", "faces", "launcher")
-_MENDABLE = re.compile(
-    r"""(?P<kept>"[^"\n]*"|'[^'\n]*'|\#.*)  # strings and comments
-    | = [ \t]* [-+]?\d+,\d+                 # a decimal comma
-    | \[ [-+\d.,eE\s]* ; [-+\d.,;eE\s]* \]  # numbers between semicolons
-    | (?<=\]) \s*;                          # lists between semicolons
-    | \b(?:True|TRUE|False|FALSE)\b""",
-    re.VERBOSE,
-)
-# The time that tomllib takes grows with the square of a key's parts.
-_MOST_PARTS = 32
-_QUOTED = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|\#.*""")
-_LONG_KEY = re.compile(rf"(?:\.[^\S\n]*+[\w-]++[^\S\n]*+){{{_MOST_PARTS}}}")
 
 
 def read_spec(source: SpecSource) -> Spec:
     """A spec from a TOML file, or from a mapping with the same keys."""
-    return _validate(Spec, _with_views(_load(source)), source)
+    spec = _validate(Spec, _with_views(_load(source)), source)
+    _check_plausible(_name(source, "spec"), spec.camera, spec.medium)
+    return spec
 
 
 def read_camera(source: SpecSource) -> Camera:
     """A camera from a file or mapping of its own, or from the table 'camera' of a spec."""
     content = _with_views(_load(source))
-    return _validate(Camera, content.get("camera", content), source)
+    camera = _validate(Camera, content.get("camera", content), source)
+    _check_plausible(_name(source, "camera"), camera, None)
+    return camera
 
 
 def camera_in(source: Any) -> Camera | None:
@@ -63,17 +56,24 @@ class _Media(Table):
 def read_media(source: SpecSource) -> Media:
     """The tables 'medium' of a spec, or of a file of their own."""
     content = {key: value for key, value in _load(source).items() if key == "medium"}
-    return _validate(_Media, content, source).medium
+    media = _validate(_Media, content, source).medium
+    _check_plausible(_name(source, "media"), None, media)
+    return media
 
 
 def stored_camera(attrs: Mapping[str, Any]) -> Camera | None:
-    """The one that a store of events keeps."""
+    """The one that a store of events keeps. A doubtful material in it must not bar the store."""
     if CAMERA_KEY not in attrs:
         return None
     try:
-        return read_camera(json.loads(attrs[CAMERA_KEY]))
+        content = _with_views(_load(json.loads(attrs[CAMERA_KEY])))
+        camera = _validate(Camera, content.get("camera", content), content)
     except (TypeError, AttributeError, json.JSONDecodeError):
         raise InputError(f"The store's '{CAMERA_KEY}' is damaged. Import it again.") from None
+    materials = {box.material for box in (*camera.scatterer, *camera.absorber) if box.material}
+    for doubt in filter(None, map(acronym_doubt, sorted(materials))):
+        warn(f"In the store's camera, {doubt}. Then import the store with that `--camera`.")
+    return camera
 
 
 def read_launch(source: SpecSource) -> Launch:
@@ -93,42 +93,7 @@ def _load(source: SpecSource) -> Mapping[str, Any]:
     if isinstance(source, Mapping):
         return _lowered(source, source)
     guard.reading(source)
-    text = read_text(Path(source), limit=2**24)
-    if _LONG_KEY.search(_QUOTED.sub(lambda found: "" if found[0][0] == "#" else "q", text)):
-        raise InputError(f"'{source}' has a key of over {_MOST_PARTS} dotted parts, the limit.")
-    try:
-        try:
-            return _lowered(tomllib.loads(text), source)
-        except tomllib.TOMLDecodeError:
-            text, title = _mended(text)
-            content = _lowered(tomllib.loads(text), source)
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"'{source}' is not valid TOML: {error}.") from error
-    if title:
-        message = f"In '{source}', {title!r:.80} sets nothing, and is taken as a title."
-        warn(message)
-    return content
-
-
-def _mended(text: str) -> tuple[str, str]:
-    """What is no TOML but has only one meaning, as TOML; and the title, if there is one.
-
-    That is a title, True and False, = 0,5 and [0,5; 1,5]. The lines keep their numbers.
-    """
-    lines, title = text.replace("\xa0", " ").split("\n"), ""
-    for number, line in enumerate(lines):
-        if re.match(r"\s*(\[|[^#=]*=)", line):
-            break
-        title, lines[number] = title or line.partition("#")[0].strip(), ""
-
-    def mend(found: re.Match[str]) -> str:
-        if found.lastgroup == "kept":
-            return found[0]
-        return found[0].lower().replace(",", ".").replace(";", ",")
-
-    return _MENDABLE.sub(mend, "\n".join(lines)), title
+    return _lowered(read_toml(Path(source)), source)
 
 
 def _lowered(content: Any, source: SpecSource, key: str = "") -> Any:
@@ -152,13 +117,28 @@ def _validate(table: type[T], content: Any, source: SpecSource) -> T:
             f"A number in the {table.__name__.lower()} is too large: {error}."
         ) from None
     except ValidationError as error:
-        name = (
-            f"The {table.__name__.lower().strip('_')}"
-            if isinstance(source, Mapping)
-            else f"'{source}'"
-        )
-        problems = dict.fromkeys(_explain(problem, content) for problem in _causes(error.errors()))
+        causes = _causes(error.errors())[:1000]
+        problems = dict.fromkeys(_explain(problem, content, table) for problem in causes)
+        name = _name(source, table.__name__.lower().strip("_"))
         raise InputError(f"{name} cannot be used. {' '.join(list(problems)[:5])}") from None
+
+
+def _name(source: SpecSource, kind: str) -> str:
+    return f"The {kind}" if isinstance(source, Mapping) else f"'{source}'"
+
+
+def _check_plausible(name: str, camera: Camera | None, media: Media | None) -> None:
+    """Refuse a material that is an unknown acronym, and warn of an impossible resolution."""
+    detectors = camera.detectors() if camera and camera.is_physical else []
+    materials = {str(d.box.material): d.name for d in reversed(detectors)}
+    materials |= {medium.material: f"medium[{i}]" for i, medium in enumerate(media or (), 1)}
+    for material, where in materials.items():
+        if doubt := acronym_doubt(material):
+            raise InputError(f"{name} cannot be used. In '{where}.material', {doubt}.")
+    widths = {(d.box.energy_resolution, str(d.box.material)): d.name for d in reversed(detectors)}
+    doubts = ((where, pairs and resolution_doubt(pairs, m)) for (pairs, m), where in widths.items())
+    for where, doubt in [pair for pair in doubts if pair[1]][:3]:
+        warn(f"{name} may be wrong. In '{where}.energy_resolution', {doubt}.")
 
 
 def _causes(problems: list[Any]) -> list[Any]:
@@ -167,16 +147,26 @@ def _causes(problems: list[Any]) -> list[Any]:
     return [p for p in problems if p["type"] != "too_short" or p["loc"] not in outer]
 
 
-def _explain(problem: Any, content: Any) -> str:
+def _explain(problem: Any, content: Any, table: type[Table]) -> str:
+    """A message counts the tables of a list from 1, but the events' column 'view' counts from 0."""
+    message = _reason(problem, content, table)
+    if view := re.search(r"\bviews?\[(\d+)\]", message):
+        number = int(view[1])
+        message += f" That is table {number} of the views, or {number - 1} in a column 'view'."
+    return message
+
+
+def _reason(problem: Any, content: Any, table: type[Table]) -> str:
     where = _key_path(problem["loc"], content, problem["type"] == "missing")
     context = problem.get("ctx", {})
     match problem["type"]:
         case "missing":
             return f"'{where}' is missing."
         case "extra_forbidden":
-            return (
-                f"'{where}' is not a key here.{suggestion(str(problem['loc'][-1]), _keys(Table))}"
-            )
+            *outer, key = problem["loc"]
+            keys = [name for name in _keys_at(table, tuple(outer)) if name != key]
+            close = suggestion(str(key), keys) or f" This table takes {', '.join(keys)}."
+            return f"'{where}' is not a key here.{close}"
         case "union_tag_not_found":
             return f"'{where}' needs a {context['discriminator']}."
         case "union_tag_invalid":
@@ -203,5 +193,21 @@ def _key_path(location: tuple[Any, ...], content: Any, missing: bool) -> str:
     return (f"{path}.{location[-1]}" if missing else path).lstrip(".")
 
 
-def _keys(table: type[Table]) -> set[str]:
-    return set(table.model_fields).union(*map(_keys, table.__subclasses__()))
+def _keys_at(table: type[Table], location: tuple[Any, ...]) -> list[str]:
+    """The keys of the table at that location; of all that it could be, if there is a choice."""
+    tables = [table]
+    for step in location:
+        fields = [own.model_fields[step] for own in tables if step in own.model_fields]
+        tagged = [
+            own
+            for own in tables
+            if any(step in get_args(field.annotation) for field in own.model_fields.values())
+        ]
+        tables = [t for field in fields for t in _tables_in(field.annotation)] or tagged or tables
+    return list(dict.fromkeys(key for own in tables for key in own.model_fields))
+
+
+def _tables_in(annotation: Any) -> list[type[Table]]:
+    if get_origin(annotation) is None and isinstance(annotation, type):
+        return [annotation] if issubclass(annotation, Table) else []
+    return [table for part in get_args(annotation) for table in _tables_in(part)]

@@ -67,9 +67,14 @@ class _Range(NamedTuple):
 
 
 def fits_in_memory(size: int) -> bool:
-    """Of the grouped events, in bytes. While they are being grouped, they are there twice."""
-    found = resources()
-    return 2.5 * size < found.workers * found.threads * task_memory()
+    """Of the grouped events, in bytes. While they are being grouped, they are there twice.
+
+    They are dealt to the workers that have started, which in a batch queue may be few of those
+    that are planned.
+    """
+    found, client = resources(), active_client()
+    workers = min(found.workers, len(client.nthreads()) or 1) if client else found.workers
+    return 2.5 * size < workers * found.threads * task_memory()
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,12 @@
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from conetomo.model.arrays import Array
 from conetomo.model.materials import Material, dense, material_of
-from conetomo.model.tables import Length, Table
+from conetomo.model.resolution import Resolution
+from conetomo.model.tables import Amount, Length, Table
 from conetomo.model.vertices import Vertices
 
 ELECTRON_KEV = 510.999
@@ -17,9 +18,10 @@ FWHM = 2.3548200450309493
 LEAST_KEV, MOST_KEV = 1.0, 5e4
 
 Vector = tuple[float, float, float]
-Amount = Annotated[float, Field(ge=0)]
 Density = Annotated[float, Field(gt=0, le=25)]
 _MOST_VIEWS = 10_000
+# In each role. Every ray through the camera is tested against every box.
+_MOST_BOXES = 20_000
 _PHYSICS = ("material", "density", "energy_resolution", "position_resolution", "threshold")
 
 
@@ -28,30 +30,7 @@ def _known(name: str) -> str:
     return name
 
 
-def _as_pairs(given: Any) -> Any:
-    """One number is the width at every energy, and one pair may stand without its list."""
-    if isinstance(given, int | float):
-        return [[0, given]]
-    is_pair = isinstance(given, list | tuple) and given and isinstance(given[0], int | float)
-    return [given] if is_pair else given
-
-
-def _rising(pairs: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-    if len({energy for energy, _ in pairs}) < len(pairs):
-        raise ValueError("two pairs have the same energy")
-    for energy, width in pairs:
-        if 0 < energy < width:
-            raise ValueError(f"the width {width:g} exceeds its energy; each pair is [keV, FWHM]")
-    return tuple(sorted(pairs))
-
-
 MaterialName = Annotated[str, AfterValidator(_known)]
-Resolution = Annotated[
-    tuple[tuple[Amount, Amount], ...],
-    Field(min_length=1),
-    BeforeValidator(_as_pairs),
-    AfterValidator(_rising),
-]
 
 
 class Box(Table):
@@ -124,7 +103,8 @@ def _views_of(shape: dict[str, Any]) -> list[dict[str, Any]]:
     pairs = zip(
         np.stack([x, np.cross(z, x), z], axis=-1).tolist(), (center + places).tolist(), strict=True
     )
-    return [{"rotation": r, "translation": t, "seconds": given.seconds} for r, t in pairs]
+    seconds = {"seconds": given.seconds} if "seconds" in shape else {}
+    return [{"rotation": r, "translation": t, **seconds} for r, t in pairs]
 
 
 class Poses(NamedTuple):
@@ -173,6 +153,18 @@ class Camera(Table):
 
     @model_validator(mode="before")
     @classmethod
+    def _count_boxes(cls, given: Any) -> Any:
+        """Before any box is checked, since that takes time."""
+        for role in ("scatterer", "absorber") if isinstance(given, dict) else ():
+            if isinstance(boxes := given.get(role), list | tuple) and len(boxes) > _MOST_BOXES:
+                raise ValueError(
+                    f"the camera has {len(boxes):,} {role}s, and the limit is {_MOST_BOXES:,}. "
+                    "Describe a pixelated crystal as one box, with its 'position_resolution'"
+                )
+        return given
+
+    @model_validator(mode="before")
+    @classmethod
     def _spell_out(cls, given: Any) -> Any:
         """`views` is a shape, or another name for `view`."""
         if not isinstance(given, dict) or not given.keys() & {"view", "views"}:
@@ -199,12 +191,17 @@ class Camera(Table):
                 "each box's resolutions"
             )
         if not bare:
-            self.detectors()
+            _refuse_overlaps(self.detectors())
         return self
 
     @property
     def is_physical(self) -> bool:
         return self.scatterer[0].material is not None
+
+    @property
+    def states_seconds(self) -> bool:
+        """Whether the file gives a view its seconds, so that they are not just the default."""
+        return any("seconds" in view.model_fields_set for view in self.view or ())
 
     def _named(self) -> list[tuple[str, Box]]:
         roles = (("scatterer", self.scatterer), ("absorber", self.absorber))
@@ -222,16 +219,7 @@ class Camera(Table):
             found[box.center, box.size] = Detector(
                 twin.name if twin else name, box, material, scatters or bool(twin), not scatters
             )
-        detectors = list(found.values())
-        low, high = corners(tuple(detector.box for detector in detectors))
-        for i, detector in enumerate(detectors):
-            depth = (np.minimum(high[i], high[:i]) - np.maximum(low[i], low[:i])).min(axis=1)
-            for other in np.flatnonzero(depth > 1e-3 * min(detector.box.size)):
-                raise ValueError(
-                    f"'{detector.name}' overlaps '{detectors[other].name}'; a box in both roles "
-                    "has the same 'center' and 'size' in each"
-                )
-        return detectors
+        return list(found.values())
 
     def poses(self) -> Poses:
         """A rotation that was written with few digits becomes the nearest true one."""
@@ -239,6 +227,25 @@ class Camera(Table):
         left, _, right = np.linalg.svd(np.array([view.rotation for view in views]))
         places, seconds = zip(*((view.translation, view.seconds) for view in views), strict=True)
         return Poses(left @ right, np.array(places), np.array(seconds))
+
+
+def _refuse_overlaps(detectors: list[Detector]) -> None:
+    """By sweep and prune: a box is compared only with those that start within it along one axis."""
+    low, high = corners(tuple(detector.box for detector in detectors))
+    slack = 1e-3 * (high - low).min(axis=1)
+    sweeps = []
+    for d in range(3):
+        order = np.argsort(low[:, d], kind="stable")
+        sweeps.append((order, np.searchsorted(low[order, d], high[order, d] - slack.min())))
+    order, ends = min(sweeps, key=lambda sweep: sweep[1].sum())
+    for at, box in enumerate(order):
+        others = order[at + 1 : ends[at]]
+        depth = (np.minimum(high[box], high[others]) - np.maximum(low[box], low[others])).min(1)
+        for other in others[depth > slack[np.maximum(box, others)]]:
+            raise ValueError(
+                f"'{detectors[max(box, other)].name}' overlaps '{detectors[min(box, other)].name}'"
+                "; a box in both roles has the same 'center' and 'size' in each"
+            )
 
 
 def _merged(twin: Detector, name: str, box: Box) -> Box:

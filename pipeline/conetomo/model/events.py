@@ -11,6 +11,7 @@ import xarray as xr
 from conetomo.errors import InputError
 from conetomo.model import column, layout
 from conetomo.model.camera import Camera
+from conetomo.model.materials import described
 from conetomo.model.selection import Selection
 
 # Events in one stored chunk, and the most in one task.
@@ -100,10 +101,22 @@ TIME_SHARES = "time_shares"
 
 
 def camera_attribute(camera: Camera | None) -> dict[str, str]:
-    return {CAMERA_KEY: camera.model_dump_json(exclude_none=True)} if camera else {}
+    """Views keep no seconds unless the camera's file gave some."""
+    if camera is None:
+        return {}
+    unstated = None if camera.states_seconds else {"view": {"__all__": {"seconds"}}}
+    return {CAMERA_KEY: camera.model_dump_json(exclude_none=True, exclude=unstated)}
 
 
-def camera_facts(camera: Camera | None) -> dict[str, str]:
+def material_facts(camera: Camera | None) -> dict[str, list[str]]:
+    """For a summary: the composition and the density that each material was taken to have."""
+    if not (camera and camera.is_physical):
+        return {}
+    named = ((str(d.box.material), d.box.density) for d in camera.detectors())
+    return {"materials": [described(*material) for material in dict.fromkeys(named)]}
+
+
+def camera_facts(camera: Camera | None) -> dict[str, Any]:
     """For a summary."""
     if camera is None:
         return {}
@@ -118,8 +131,9 @@ def camera_facts(camera: Camera | None) -> dict[str, str]:
         for role, boxes in roles
     ]
     seconds = camera.poses().seconds
-    views = [f"{len(seconds)} views in {seconds.sum():g} s"] if len(seconds) > 1 else []
-    return {"camera": "; ".join(parts + views)}
+    time = f" in {seconds.sum():g} s" if camera.states_seconds else ""
+    views = [f"{len(seconds)} views{time}"] if len(seconds) > 1 else []
+    return {"camera": "; ".join(parts + views), **material_facts(camera)}
 
 
 def events_dataset(

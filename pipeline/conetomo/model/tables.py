@@ -10,6 +10,7 @@ from conetomo.model.grid import MOST_DIMENSIONS
 
 Count = Annotated[int, Field(gt=0, le=2**26, strict=True)]
 Length = Annotated[float, Field(gt=0)]
+Amount = Annotated[float, Field(ge=0)]
 Degrees = Annotated[float, Field(ge=0, le=180)]
 Seed = Annotated[int, Field(ge=0)]
 Point = Annotated[tuple[float, ...], Field(min_length=2, max_length=MOST_DIMENSIONS)]

@@ -26,7 +26,10 @@ def encoding_of(head: bytes) -> str:
 
 
 def read_text(path: Path, limit: int) -> str:
-    """A small file's text, with any line ends turned into newlines."""
+    """A small file's text, with any line ends turned into newlines.
+
+    What is not in the file's encoding, such as a letter of a legacy code page, becomes U+FFFD.
+    """
     try:
         with path.open("rb") as file:
             raw = file.read(limit + 1)
@@ -35,9 +38,5 @@ def read_text(path: Path, limit: int) -> str:
     if len(raw) > limit:
         rounded = size_text(limit // 10**6 * 10**6)
         raise InputError(f"'{path}' is larger than {rounded}, the limit for such a file.")
-    try:
-        text = raw.decode(encoding_of(raw))
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"'{path}', line {line}, is not UTF-8 text. Save it as UTF-8.") from error
+    text = raw.decode(encoding_of(raw), "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
