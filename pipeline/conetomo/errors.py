@@ -16,7 +16,7 @@ from typing import Any, Self
 
 _OPTION = re.compile(r"`--([a-z][a-z-]*)(?:([ =])([^`]+))?`")
 # The flags that take no value, and those whose keyword has another name.
-_SWITCHES = ("overwrite", "resume", "skip-malformed", "sky", "unordered")
+_SWITCHES = ("ordered", "overwrite", "resume", "skip-malformed", "sky", "unordered")
 _KEYWORDS = {"cluster": "file"}
 _OURS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 

@@ -75,6 +75,7 @@ class EventFormat:
     energy_unit: str = "keV"
     is_text: bool = False
     is_table: bool = True
+    has_positions: bool = True
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,8 @@ class ArrayFormat:
 class ImageFormat:
     """`home` is a module with `write`, and with `read` if the format is `readable`.
 
-    If it converts lengths, its `unit_for` says to what.
+    If it converts lengths, its `unit_for` says to what. Files with `read_endings` are read, but
+    not written. `axes` is the anatomical convention of its coordinates, if it has one.
     """
 
     name: str
@@ -106,6 +108,8 @@ class ImageFormat:
     has_double: bool = True
     has_lines: bool = False
     is_for_sky: bool = False
+    read_endings: tuple[str, ...] = ()
+    axes: str = ""
 
 
 Row = TypeVar("Row", Option, Method, EventFormat, ArrayFormat, ImageFormat)
@@ -156,6 +160,13 @@ OPTIONS = _table(
         "none",
     ),
     Option(
+        "attenuation_axes",
+        str,
+        "ras|lps",
+        "Which of them the events' x, y and z follow, for a map in NIfTI or MetaImage",
+        "the file's own: ras for NIfTI, lps for MetaImage",
+    ),
+    Option(
         "projector", str, "auto|exact|factorised", "How cones meet voxels", "the cheaper", "auto"
     ),
     Option("sky", bool, "", "Make a map of directions, for far sources", unset=False),
@@ -166,7 +177,7 @@ OPTIONS = _table(
 # What makes the system matrix of events.
 EVENT_MODEL = (
     *("angular_resolution", "k", "klein_nishina", "sensitivity", "attenuation", "projector"),
-    *("sky", "nside"),
+    *("attenuation_axes", "sky", "nside"),
 )
 _THROUGH_G = ("smoothing", "axes", "keep_profiles")
 
@@ -251,9 +262,17 @@ EVENT_FORMATS = _table(
     EventFormat(
         "gate",
         "io.events.gate",
-        "A ROOT tree or RNTuple: `Cones`, the only one, or the one that `--variable` names",
+        "A ROOT tree or RNTuple, also from Geant4: `Cones`, the only one, or the one that `--variable` names",
     ),
     EventFormat("parquet", "io.events.parquet", "A table"),
+    EventFormat(
+        "cosi",
+        "io.events.cosi",
+        "COSI's unbinned data in HDF5 or FITS: angles and pointing, for the sky alone",
+        length_unit="cm",
+        is_table=False,
+        has_positions=False,
+    ),
     EventFormat(
         "array",
         "io.events.array",
@@ -301,6 +320,7 @@ IMAGE_FORMATS = _table(
         readable=True,
         any_unit=False,
         has_lines=True,
+        axes="ras",
     ),
     ImageFormat(
         "MetaImage",
@@ -308,7 +328,10 @@ IMAGE_FORMATS = _table(
         "io.images.metaimage",
         "ITK, ParaView",
         "Converted to mm, since the format has no units",
+        readable=True,
         any_unit=False,
+        read_endings=(".mhd",),
+        axes="lps",
     ),
     ImageFormat(
         "TIFF",
@@ -388,14 +411,20 @@ EVENT_OPTIONS = _table(
     Option("lever", str, "LO:HI", "Keep those whose first two hits are so far apart, in mm"),
     Option("time", str, "LO:HI", "Keep those with these times, in seconds"),
     Option("unordered", bool, "", "The files do not know which hit came first", unset=False),
-    Option("orientation", str, "FILE.ori", "The camera's pointing on the sky, by time"),
+    Option("ordered", bool, "", "Each event's rows of hits are in their true order", unset=False),
+    Option(
+        "orientation",
+        str,
+        "FILE.ori|FILE.fits",
+        "By time: the camera's pointing on the sky, its live time, and where the Earth is",
+    ),
     Option("angles", str, "LO:HI", "Keep those with these angles, in degrees"),
     Option(
         "columns",
         str,
         "x1=NAME,...|x1,y1,...",
         "A table's names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2, e2, view, "
-        "time, or event, x, y, z, energy; or what each of its columns is, with _ to skip one",
+        "time, or event, x, y, z, energy, run, order; or what each of its columns is, with _ to skip one",
     ),
     Option("variable", str, "NAME", "The tree, group or array that holds them", "the only one"),
     Option("length_unit", str, "nm|um|mm|cm|m", "Of the files' lengths", _STATED),
@@ -442,3 +471,8 @@ def method_for(name: str | None, kind: str, options: Mapping[str, Any]) -> Metho
 def image_format(path: object) -> ImageFormat | None:
     name = str(path).rstrip("/").lower()
     return next((form for form in IMAGE_FORMATS.values() if name.endswith(form.endings)), None)
+
+
+def readable_format(path: object) -> ImageFormat | None:
+    name, forms = str(path).lower(), (form for form in IMAGE_FORMATS.values() if form.readable)
+    return next((form for form in forms if name.endswith(form.endings + form.read_endings)), None)

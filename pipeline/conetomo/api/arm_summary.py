@@ -33,7 +33,7 @@ def arm_summary(
     Returns:
         `events`, `fwhm`, the place of the `peak`, and `containment_50`, `_68` and `_95`: the
         misses, to either side, that those shares stay within. `by_lever` and `by_angle` have the
-        same for each quarter of the events.
+        same for each quarter of the events. `units` and `lever_units` name the units.
 
     Examples:
         >>> facts = conetomo.arm_summary(conetomo.simulate(source), source=(20, -10, 0))
@@ -46,6 +46,7 @@ def arm_summary(
     groups = grouped(*misses_of(data, source, direction))
     rows = {name: [group.facts() for group in own] for name, own in groups.items()}
     facts = rows["all"][0] | {f"by_{name}": own for name, own in rows.items() if name != "all"}
+    facts |= {"units": "deg", "lever_units": data.units or ""}
     if plot is not None:
         counts = {name: [group.counts for group in own] for name, own in groups.items()}
         write_picture(draw_misses(EDGES, counts, rows, data.units), plot, overwrite)

@@ -24,6 +24,7 @@ def import_events(
     lever: Sequence[float] | None = None,
     time: Sequence[float] | None = None,
     unordered: bool = False,
+    ordered: bool = False,
     orientation: PathLike | None = None,
     angles: Sequence[float] | None = None,
     columns: Mapping[str, str | int] | Sequence[str] | None = None,
@@ -40,8 +41,9 @@ def import_events(
     Its attributes `events_read`, `events_kept` and `events_dropped` account for every event.
 
     Args:
-        files: CoReSi text, MEGAlib .tra, or tables in text, ROOT, Parquet, NumPy or HDF5. Text may
-            be gzipped. A table may have a row for each hit. Or a store, to select from again.
+        files: CoReSi text, MEGAlib's files, COSI's unbinned data, or tables in text, ROOT, Parquet,
+            NumPy or HDF5. Text may be gzipped. A table may have a row for each hit. Or a store, to
+            select from again.
         output: The store to write.
         camera: A TOML file or a dict. The hits are then in its own frame, with one file for each
             of its views or a column "view". The store keeps it for `reconstruct`.
@@ -51,15 +53,19 @@ def import_events(
         lever: Keep events whose first two hits are this far apart, in mm.
         time: Keep events whose time is in this range, in seconds.
         unordered: The files do not know which hit came first. Both orders are then kept.
-        orientation: A MEGAlib .ori file, which gives each event its pointing on the sky.
+        ordered: In files with a row for each hit, an event's rows are in the order of its
+            interactions. Without this, the hits' times give the order, or it is worked out.
+        orientation: A MEGAlib .ori file, or COSI's FITS form of it. It gives each event its
+            pointing on the sky, and may give the live time and the Earth's place.
         angles: Keep events whose angle is in this range, in degrees.
         columns: A table's own names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2,
-            e2, view, time; or event, x, y, z, energy. Or a list that says which of those each of
-            its columns is, with "_" to skip one.
+            e2, view, time; or event, x, y, z, energy, run, order. Or a list that says which of
+            those each of its columns is, with "_" to skip one.
         variable: The tree, group or array that holds the events, if several could.
         length_unit: The files' unit of length, in place of their own or their format's.
         energy_unit: The same for energies.
-        format: "array", "coresi", "csv", "gate", "megalib" or "parquet", if recognition fails.
+        format: "array", "coresi", "cosi", "csv", "gate", "megalib" or "parquet", if recognition
+            fails.
         skip_malformed: Count malformed lines and go on, where they would be an error.
         overwrite: Replace a store that is there already.
         progress: Show progress bars on standard error.

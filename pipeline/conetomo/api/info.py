@@ -6,19 +6,20 @@ import numpy as np
 
 from conetomo.io.dataset import Source, as_dataset
 from conetomo.io.specs import stored_camera
+from conetomo.listmode.exposure import Exposure
 from conetomo.listmode.placement import default_grid
 from conetomo.listmode.survey import Survey, event_rows, histograms
 from conetomo.model import column, layout
 from conetomo.model.arrays import Array
 from conetomo.model.column import VERTEX
 from conetomo.model.data import ConeData, Image, RadonData, VertexData, view
-from conetomo.model.events import CAMERA_KEY, EventData, camera_facts
+from conetomo.model.events import CAMERA_KEY, EXPOSURE_FACTS, EventData, camera_facts
 from conetomo.model.grid import Grid, dimension_names
 from conetomo.model.profiles import ProfileData
 from conetomo.model.sizes import size_text
 from conetomo.model.sky import SkyImage
 from conetomo.viz.peaks import peaks_of
-from conetomo.viz.quality import quality
+from conetomo.viz.quality import exposure_facts, quality
 
 
 def info(source: Source) -> dict[str, Any]:
@@ -60,6 +61,9 @@ def info(source: Source) -> dict[str, Any]:
             facts |= found.made
         if isinstance(found, RadonData):
             facts["offsets"] = f"{found.offsets.min():.4g} to {found.offsets.max():.4g}"
+        if "value_units" in dataset.attrs:
+            facts |= {n: dataset.attrs.get(n) for n in ("value_units", *EXPOSURE_FACTS)}
+            facts |= exposure_facts(dataset.attrs)
         facts["default_grid"] = _options(found.default_grid())
     return {name: fact for name, fact in facts.items() if fact is not None}
 
@@ -86,7 +90,7 @@ def _events(data: EventData) -> dict[str, Any]:
         "sizes": {"event": data.count},
         "units": data.units or "none",
         **{name: fact for name, fact in data.attrs.items() if name not in ("spec", CAMERA_KEY)},
-        **camera_facts(stored_camera(data.attrs)),
+        **instrument_facts(data),
         "vertices": _spans(survey.low[VERTEX], survey.high[VERTEX]),
         "default_grid": _options(default_grid(survey)),
     }
@@ -100,6 +104,13 @@ def _events(data: EventData) -> dict[str, Any]:
     ):
         facts[name] = {"counts": counts.tolist(), "edges": edges.tolist()}
     return facts
+
+
+def instrument_facts(data: EventData) -> dict[str, Any]:
+    """The camera that a store of events keeps; and if it is physical, the exposure."""
+    camera = stored_camera(data.attrs)
+    attrs = Exposure.of(data, camera).attrs() if camera and camera.is_physical else {}
+    return camera_facts(camera) | attrs | exposure_facts(attrs)
 
 
 def _spans(low: Array, high: Array) -> str:

@@ -12,9 +12,8 @@ from conetomo.errors import InputError, flag
 from conetomo.io.dataset import Source
 from conetomo.listmode.assumptions import event_model
 from conetomo.listmode.choice import Choice, asked_for
-from conetomo.listmode.instrument import Instrument
+from conetomo.listmode.instrument import surveyed_events
 from conetomo.listmode.placement import grid_for
-from conetomo.listmode.survey import Survey, event_rows
 from conetomo.model.arrays import Array
 from conetomo.model.data import view
 from conetomo.model.events import EventData
@@ -33,6 +32,7 @@ def operator(
     klein_nishina: bool | None = None,
     sensitivity: Source | dict[str, Any] | None = None,
     attenuation: Source | dict[str, Any] | None = None,
+    attenuation_axes: str | None = None,
     projector: str = "auto",
 ) -> LinearOperator:
     """The forward model as a SciPy `LinearOperator` A, whose `A.T` is its exact adjoint.
@@ -51,6 +51,7 @@ def operator(
         klein_nishina: The same.
         sensitivity: The same.
         attenuation: The same.
+        attenuation_axes: The same.
         projector: The same.
 
     Examples:
@@ -66,11 +67,10 @@ def operator(
     options = registry.given(registry.OPTIONS, locals())
     dataset = geometry_of(like)
     if isinstance(events := view(dataset), EventData):
-        instrument = Instrument.of(events, options)
-        rows = event_rows(events, instrument.columns)
-        survey = Survey.of(rows)
-        grid = grid_for(size, bounds, survey)
-        model = event_model(instrument.surveyed(survey), rows, survey, grid, options)
+        instrument, rows, survey = surveyed_events(events, options, False)
+        model = event_model(
+            instrument, rows, survey, grid_for(size, bounds, survey, events), options
+        )
         system = Choice.of(asked_for(options), model).system()
         found = _Operator(system.forward, system.adjoint, system.holding.shape, (events.count,))
         found.sensitivity = np.asarray(system.sensitivity)

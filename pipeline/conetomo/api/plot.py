@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 from conetomo.errors import InputError, flag
 from conetomo.io.dataset import Source, as_dataset, is_description
 from conetomo.io.specs import SpecSource, read_camera
+from conetomo.listmode.attenuation import AttenuationSource
+from conetomo.listmode.attenuation_checks import check_placement
 from conetomo.listmode.survey import Survey, event_rows, histograms
 from conetomo.model import layout
-from conetomo.model.data import at_line, images_of, view
+from conetomo.model.data import Image, at_line, images_of, view
 from conetomo.model.events import EventData
 from conetomo.model.sky import SkyImage
 from conetomo.simulation.comparison import phantom_for
@@ -20,7 +22,7 @@ from conetomo.store.guard import guarded
 from conetomo.store.paths import PathLike
 from conetomo.viz.cameras import draw_camera
 from conetomo.viz.convergence import draw_convergence
-from conetomo.viz.pictures import check_picture, draw_images, write_picture
+from conetomo.viz.pictures import Field, check_picture, draw_images, write_picture
 from conetomo.viz.sky import draw_sky
 from conetomo.viz.spectra import draw_spectra
 
@@ -36,6 +38,8 @@ def plot(
     scale: str | None = None,
     line: float | None = None,
     convergence: bool = False,
+    attenuation: Source | dict[str, Any] | None = None,
+    attenuation_axes: str | None = None,
     overwrite: bool = False,
 ) -> Figure:
     """Draw an image's cross sections, and its profiles along the coordinate axes.
@@ -54,6 +58,8 @@ def plot(
             events, whose sources often differ greatly in strength, and otherwise "linear".
         line: Of an image with several, the only one to draw, in keV.
         convergence: Draw the log-likelihood of each iteration, and the choice of the weight.
+        attenuation: A map as for `reconstruct`. The outline of its body is drawn on the sections.
+        attenuation_axes: As for `reconstruct`; by default those that the image was made with.
         overwrite: Replace a file that is there already.
 
     Examples:
@@ -71,7 +77,10 @@ def plot(
         "scale": scale,
         "line": line,
         "convergence": convergence or None,
+        "attenuation": attenuation,
     }
+    if attenuation_axes is not None and attenuation is None:
+        raise InputError("`--attenuation-axes` needs `--attenuation`.")
     if is_description(image):
         _refuse(given, "this is a camera")
         figure = draw_camera(read_camera(cast(SpecSource, image)))
@@ -82,7 +91,7 @@ def plot(
     elif convergence:
         figure = draw_convergence(dataset.attrs | dataset[layout.kind_of(dataset)].attrs)
     elif isinstance(found, SkyImage):
-        _refuse({"spec": spec}, "this is the sky")
+        _refuse({"spec": spec, "attenuation": attenuation}, "this is the sky")
         figure = draw_sky(SkyImage.of(at_line(dataset, line)), at, radius, scale)
     elif radius is not None:
         raise InputError("`--radius` is for images of the sky. Leave it out.")
@@ -91,10 +100,22 @@ def plot(
         truths = [
             None if spec is None else partial(voxel_means, phantom_for(i, spec)) for i in images
         ]
-        figure = draw_images(images, at, truths, scale)
+        body = None if attenuation is None else _body(attenuation, attenuation_axes, images[0])
+        figure = draw_images(images, at, truths, scale, body)
     if path is not None:
         write_picture(figure, path, overwrite)
     return figure
+
+
+def _body(source: Any, axes: str | None, image: Image) -> Field:
+    if image.grid.ndim != 3:
+        raise InputError(f"`--attenuation` is for 3D images, and this is {image.grid.ndim}D.")
+    given = AttenuationSource.of(source, axes)
+    if given.axes and axes is None:
+        given = AttenuationSource.of(source, image.attrs.get("attenuation_axes"))
+    body = given.body(image.units)
+    check_placement(body, image.grid, given.mirror_advice())
+    return body.relative
 
 
 def _refuse(given: Mapping[str, Any], what: str) -> None:

@@ -9,7 +9,7 @@ from conetomo.errors import InputError
 from conetomo.io.dataset import Source, as_dataset
 from conetomo.model import layout
 from conetomo.model.data import BeamData, Image, view
-from conetomo.model.events import EventData
+from conetomo.model.events import EXPOSURE_FACTS, EventData
 from conetomo.model.grid import Bounds, Size, chosen_grid
 from conetomo.model.request import Request
 from conetomo.model.sky import SkyImage
@@ -43,6 +43,7 @@ def reconstruct(
     klein_nishina: bool | None = None,
     sensitivity: Source | dict[str, Any] | None = None,
     attenuation: Source | dict[str, Any] | None = None,
+    attenuation_axes: str | None = None,
     projector: str = "auto",
     sky: bool = False,
     nside: int | None = None,
@@ -83,6 +84,8 @@ def reconstruct(
         sensitivity: "uniform", a camera (a TOML file or a dict), or an image. By default it is
             the camera that the events were imported with.
         attenuation: An image of the attenuation per mm at the line's energy, or a spec with media.
+        attenuation_axes: Of a NIfTI or MetaImage file: "ras" or "lps", whichever the events' x, y
+            and z follow. By default the file's own coordinates are taken as they stand.
         projector: For events: "exact", "factorised", or "auto" for whichever is cheaper.
         sky: For events from far sources: make a HEALPix map of directions, and no volume.
         nside: Of that map; by default from the response.
@@ -153,7 +156,7 @@ def _as_beams(asked: Request[EventData], store: Output | None, progress: bool) -
             "condition. Use `--method map`."
         )
     dataset["beam"] *= chosen_grid(asked.size, asked.bounds, beams.default_grid()).spacing.prod()
-    kept = ("lines", "response", "angular_resolution", "events_used")
+    kept = ("lines", "response", "angular_resolution", "events_used", *EXPOSURE_FACTS)
     origin = {name: dataset.attrs[name] for name in kept if name in dataset.attrs}
     origin |= {"value_units": "photons/s"} if "value_units" in dataset.attrs else {}
     return Request(

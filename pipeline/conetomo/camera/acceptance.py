@@ -17,7 +17,6 @@ from conetomo.graph.tasks import task
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera, corners
 from conetomo.model.grid import Grid
-from conetomo.model.selection import Selection
 from conetomo.runtime.compute import compute
 
 _PATCHES, _TASKS = 256, 16
@@ -38,10 +37,10 @@ class Acceptance:
 
     @classmethod
     def of(
-        cls, camera: Camera, selection: Selection, line: float, events: int, grid: Grid | None
+        cls, camera: Camera, cuts: Cuts, line: float, events: int, grid: Grid | None
     ) -> Acceptance:
         """For sources in that grid, or far away."""
-        matter, cuts = matter_of(camera), Cuts.of(selection, camera)
+        matter = matter_of(camera)
         more = 2 ** int(np.clip(math.ceil(math.log2(events / _EVENTS + 1e-9)), 0, 3))
         vertices, owners, weights = _vertices(matter, line, more * _VERTICES)
         low, high = corners(camera.absorber)
@@ -50,7 +49,7 @@ class Acceptance:
         sphere = np.array([*middle, reach])
         meeting = acceptance.share_meeting(matter.boxes, sphere, vertices[::16], 512)
         # With one line, a cut on the angle rests on the first deposit, and is sharp anyway.
-        angles = 37 if selection.angles and len(selection.lines) != 1 else 13
+        angles = 37 if cuts.angles[0] >= 0 and len(cuts.lines) != 1 else 13
         sizes = (math.ceil(_RAYS / max(meeting, 0.004)), angles)
         facts = (
             matter,

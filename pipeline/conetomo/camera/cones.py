@@ -34,11 +34,16 @@ class Cones(NamedTuple):
 
 
 def cones_of(
-    hits: Array, extras: Mapping[str, Array], selection: Selection, camera: Camera | None
+    hits: Array,
+    extras: Mapping[str, Array],
+    selection: Selection,
+    camera: Camera | None,
+    as_listed: bool = False,
 ) -> Cones:
     """`hits` has rows of x1, y1, z1, e1, x2, y2, z2, e2 in mm and keV, in the camera's frame.
 
     `extras` are variables that the events already have. The cones are in the object's frame.
+    With `as_listed`, an unordered pair is swapped only if it would otherwise be dropped.
     """
     columns, count = np.ascontiguousarray(hits.T, float), len(hits)
     if "view" in extras and np.isnan(extras["view"]).any():
@@ -50,7 +55,7 @@ def cones_of(
     how = (Cuts.of(selection, camera), selection.needs_e2 or len(boxes) > 0, boxes)
     if "unordered" in extras:
         columns = columns.copy()
-        swapped = _order(columns, extras["unordered"] > 0, how[0], boxes)
+        swapped = _order(columns, extras["unordered"] > 0, how[0], boxes, as_listed)
         if _ERRORS[0] in extras:
             pairs = zip(_ERRORS, _ERRORS[::-1], strict=True)
             extras = {**extras, **{a: np.where(swapped, extras[b], extras[a]) for a, b in pairs}}
@@ -94,7 +99,7 @@ def _swap(hits: Array, i: int) -> None:
 
 
 @strict
-def _order(hits: Array, is_open: Array, cuts: Cuts, boxes: Array) -> Array:
+def _order(hits: Array, is_open: Array, cuts: Cuts, boxes: Array, as_listed: bool) -> Array:
     """Put those pairs into the likelier of the orders that are kept. Returns which were swapped."""
     swapped, chances = np.zeros(len(is_open), np.bool_), np.empty(2)
     for i in range(len(is_open)):
@@ -113,7 +118,7 @@ def _order(hits: Array, is_open: Array, cuts: Cuts, boxes: Array) -> Array:
                     energy - hits[3, i], lever
                 )
             _swap(hits, i)
-        if chances[1] > chances[0]:
+        if chances[1] > chances[0] and not (as_listed and chances[0] >= 0):
             swapped[i] = True
             _swap(hits, i)
     return swapped

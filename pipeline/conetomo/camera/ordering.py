@@ -23,6 +23,8 @@ _BALANCE, _STOPPED = 260.0, 0.4
 _POSITION, _NOISE, _GAIN, _DOPPLER = 0.4, 1.0, 0.004, 0.025
 # Of more hits than this, only the orders of so many are tried.
 _DEEPEST = 6
+# Of more hits than this, only so many with the largest deposits are tried.
+_WIDEST = 48
 
 
 @register_jitable
@@ -69,11 +71,11 @@ def _turn_cost(hits: Array, a: int, b: int, c: int, energy: float) -> float:
 
 
 @kernel
-def sequence(hits: Array, starts: Array, lines: Array) -> Array:
+def sequence(hits: Array, starts: Array, lines: Array, is_known: Array) -> Array:
     """Rows of two hits, with all the later deposits in the second, for each run of single hits.
 
     The Compton test takes the order in which the inner turns best agree with the energies. Two hits
-    stay as they came. `hits` has rows of x, y, z and the energy.
+    stay as they came, and so do those of an event whose order `is_known`. `hits` has rows of x, y, z and the energy.
     """
     out = np.full((len(starts) - 1, 8), np.nan)
     order, costs, lefts = (
@@ -86,12 +88,14 @@ def sequence(hits: Array, starts: Array, lines: Array) -> Array:
         if len(own) < 2 or not np.isfinite(own).all():
             continue
         total = own[:, 3].sum()
+        if len(own) > _WIDEST and not is_known[event]:
+            own = own[np.argsort(own[:, 3])[-_WIDEST:]]
         lefts[0], first, second = total, 0, 1
         for line in lines[::-1]:
             lefts[0] = line if line > 1.03 * total else total if line > 0.97 * total else lefts[0]
         depth, best, level = len(own) if len(own) <= _DEEPEST else 4 - (len(own) > 24), np.inf, 0
         order[0] = -1
-        while len(own) > 2 and level >= 0:
+        while len(own) > 2 and level >= 0 and not is_known[event]:
             order[level] += 1
             if order[level] == len(own):
                 level -= 1

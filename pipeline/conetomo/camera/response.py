@@ -85,7 +85,7 @@ class Response:
         detection, found = self.detection, []
         rows = detection.completed(rows) if detection else rows
         for order in range(self.orders):
-            own = _swapped(rows) if order else rows
+            own = swapped(rows) if order else rows
             errors = detection.errors(own) if detection else None
             allowed = self._allows(own) if order else 1
             for line in self.lines or [None]:
@@ -100,10 +100,10 @@ class Response:
             shares *= shares > _UNLIKELY
         return [(cones, own, widths) for (cones, _, widths), own in zip(found, shares, strict=True)]
 
-    def _allows(self, swapped: Array) -> Array:
-        is_open = swapped[:, column.UNORDERED] > 0
+    def _allows(self, rows: Array) -> Array:
+        is_open = rows[:, column.UNORDERED] > 0
         if isinstance(self.detection, CameraErrors):
-            return is_open & self.detection.allows(swapped)
+            return is_open & self.detection.allows(rows)
         return is_open
 
     def _reading(
@@ -163,7 +163,7 @@ class Response:
         return Widths(np.sqrt(variance + turn), scale / sine, errors.kind, shift, skew)
 
 
-def _swapped(rows: Array) -> Array:
+def swapped(rows: Array) -> Array:
     """The same events, with their hits in the other order. The angles are not mended."""
     out, errors = rows.copy(), [column.FIRST_ERROR, column.SECOND_ERROR]
     out[:, column.VERTEX] -= rows[:, column.LEVER, None] * rows[:, column.AXIS]

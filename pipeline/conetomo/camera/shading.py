@@ -34,6 +34,32 @@ class Attenuation:
         lengths = np.linalg.norm(points - vertex, axis=1)
         return np.exp(-lengths * means_along(self.values[line], origin, ends))
 
+    def half_turned(self) -> Attenuation:
+        """By 180° about z."""
+        (x0, y0, z0), (x1, y1, z1) = self.grid.lower, self.grid.upper
+        grid = Grid(self.grid.size, (-x1, -y1, z0), (-x0, -y0, z1))
+        return Attenuation(np.ascontiguousarray(self.values[..., ::-1, ::-1]), grid)
+
+    def relative(self, grid: Grid) -> Array:
+        """The first line's coefficients at a grid's voxels, over the body's typical one."""
+        from scipy import ndimage
+
+        pairs = zip(grid.centers(), self.grid.lower, self.grid.spacing, strict=True)
+        places = [(centers - low) / step - 0.5 for centers, low, step in pairs][::-1]
+        at = np.meshgrid(*places, indexing="ij")
+        values = ndimage.map_coordinates(self.values[0], at, order=1, mode="nearest")
+        for own, side in zip(at, self.grid.shape, strict=True):
+            values[(own < -0.5) | (own > side - 0.5)] = 0
+        return values / (typical_coefficient(self.values[0]) or 1)
+
+
+def typical_coefficient(values: Array) -> float:
+    """The median, weighted by the coefficients so that the air round a body does not count."""
+    positive = values[values > 0].astype(float)
+    if not positive.size:
+        return 0.0
+    return float(np.quantile(positive, 0.5, weights=positive, method="inverted_cdf"))
+
 
 @dataclass(frozen=True)
 class Spot:

@@ -44,8 +44,8 @@ def import_(
 
     If it is stopped, run it again to go on.
     """
-    from conetomo.io.specs import stored_camera
-    from conetomo.model.events import camera_facts
+    from conetomo.api.info import instrument_facts
+    from conetomo.model.data import as_events
 
     options = given(ARRAY_OPTIONS | EVENT_OPTIONS, options)
     job.check_store(out, *map(str, files))
@@ -62,7 +62,7 @@ def import_(
             options[name] = parse_one(options.get(name), interval, f"--{name}", "LO:HI")
     with job.started():
         events = conetomo.import_events(files, out, **options, **job.how)
-        camera = camera_facts(stored_camera(events.attrs))
+        camera = instrument_facts(as_events(events))
         job.summarise(out, {"kind": "events", **events.attrs, **camera})
 
 
@@ -70,11 +70,14 @@ def _are_events(files: list[Path], options: Mapping[str, Any]) -> bool:
     from conetomo.io.arrays.containers import array_format
     from conetomo.io.events.array import holds_events
     from conetomo.io.events.columns import Naming
+    from conetomo.io.events.convert import recognise
 
     arrays = [file for file in files if not file.is_dir() and array_format(file)]
     if not arrays or options.keys() & {"columns", "format", "camera"}:
         return True
-    return options.keys() <= EVENT_OPTIONS.keys() and holds_events(arrays[0], Naming())
+    return options.keys() <= EVENT_OPTIONS.keys() and (
+        recognise(arrays[0], Naming()) != "array" or holds_events(arrays[0], Naming())
+    )
 
 
 def _refuse_all_but(known: Mapping[str, Option], options: Mapping[str, Any], purpose: str) -> None:

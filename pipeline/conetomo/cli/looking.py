@@ -60,6 +60,15 @@ def plot(
     convergence: Annotated[
         bool, Option("--convergence", help="Draw how the fit to events went, and not the image.")
     ] = False,
+    attenuation: Annotated[
+        str | None, Option(metavar="IMAGE|SPEC.toml", help="Draw the outline of this map's body.")
+    ] = None,
+    attenuation_axes: Annotated[
+        str | None,
+        Option(
+            metavar="ras|lps", help="As for reconstruct. Default: those the image was made with."
+        ),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Draw an image's cross sections and profiles, the spectra of events, or a camera."""
@@ -74,6 +83,8 @@ def plot(
             scale=scale,
             line=line,
             convergence=convergence,
+            attenuation=attenuation,
+            attenuation_axes=attenuation_axes,
             overwrite=overwrite,
         )
     show({"wrote": out})
@@ -100,7 +111,9 @@ def arm(
         facts = conetomo.arm_summary(
             events, source=point, direction=way, plot=picture, overwrite=overwrite
         )
-    show(facts, as_json)
+    angles = ("fwhm", "peak", "by_angle", *(f"containment_{n}" for n in (50, 68, 95)))
+    units = dict.fromkeys(angles, "deg") | {"by_lever": facts["lever_units"]}
+    show(facts if as_json else {n: v for n, v in facts.items() if "units" not in n}, as_json, units)
 
 
 def compare(

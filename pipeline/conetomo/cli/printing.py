@@ -11,6 +11,11 @@ _BYTES = (
     *("bytes_to_read", "peak_memory_a_worker", "memory_limit"),
     *("output_size", "disk_needed", "disk_free"),
 )
+_PEAK_UNITS = {
+    "line": "keV",
+    **dict.fromkeys(("longitude", "latitude", "within"), "deg"),
+    "flux": "photons/cm²/s",
+}
 _SUMMARY = (
     *("kind", "sizes", "values", "shards", "units", "bounds", "method", "smoothing", "iterations"),
     *(
@@ -21,6 +26,9 @@ _SUMMARY = (
         "lines",
         "value_units",
         "photons_per_second",
+        "exposure",
+        "earth",
+        "attenuation_map",
         "weight",
         "fit",
         "last_log_likelihood",
@@ -34,7 +42,7 @@ _SUMMARY = (
         "events_kept",
         "events_dropped",
     ),
-    *("events_used", "events_missing_the_grid"),
+    *("events_used", "events_starting_with_a_pair", "events_missing_the_grid"),
     *("projector", "projector_cells", "projector_error", "share_by_exact"),
 )
 
@@ -59,25 +67,27 @@ def show_plan(plan: Mapping[str, Any]) -> None:
     show(facts | {"fits": "yes" if facts.pop("fits") else "no"})
 
 
-def show(facts: Mapping[str, Any], as_json: bool = False) -> None:
+def show(facts: Mapping[str, Any], as_json: bool = False, units: Mapping[str, str] = {}) -> None:
+    """`units` are those of the facts, and of the columns of their tables, by name."""
     if as_json:
         print(json.dumps(facts, indent=2, default=str))
         return
     width = max(map(len, facts))
     for name, fact in facts.items():
         label = name.replace("_", " ").replace(" l2 ", " L2 ").replace("log like", "log-like")
-        for line in _lines(name, fact):
+        for line in _lines(name, fact, units):
             print(plain(f"{label:{width}}  {line}"))
             label = ""
 
 
-def _lines(name: str, fact: Any) -> list[str]:
+def _lines(name: str, fact: Any, units: Mapping[str, str]) -> list[str]:
     if name == "events_dropped" and isinstance(fact, Mapping):
         return [str(sum(fact.values())), *(f"  {count} {reason}" for reason, count in fact.items())]
     if name == "materials" and isinstance(fact, list):
         return list(map(str, fact))
     if name in ("peaks", "by_lever", "by_angle") and isinstance(fact, list):
-        return _table(fact) if fact else ["none"]
+        limits = dict.fromkeys(("from", "to"), units.get(name, ""))
+        return _table(fact, {**_PEAK_UNITS, **units, **limits}) if fact else ["none"]
     if isinstance(fact, Mapping) and set(fact) == {"counts", "edges"}:
         counts, edges = fact["counts"], fact["edges"]
         scale = 40 / max(*counts, 1)
@@ -85,14 +95,15 @@ def _lines(name: str, fact: Any) -> list[str]:
             f"{low:7.5g} to {high:<7.5g} {count:>9} {'#' * round(count * scale)}".rstrip()
             for count, low, high in zip(counts, edges, edges[1:], strict=False)
         ]
-    return [_text(fact)]
+    return [f"{_text(fact)} {units[name]}" if name in units else _text(fact)]
 
 
-def _table(rows: list[Mapping[str, Any]]) -> list[str]:
+def _table(rows: list[Mapping[str, Any]], units: Mapping[str, str]) -> list[str]:
     cells = [[name.replace("containment_", "") + "%" * ("_" in name) for name in rows[0]]]
+    cells += [[units.get(name, "") for name in rows[0]]]
     cells += [[_text(value) for value in row.values()] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.rjust, row, widths)) for row in cells]
+    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in cells]
 
 
 def _text(fact: Any) -> str:

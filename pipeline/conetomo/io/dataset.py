@@ -53,8 +53,7 @@ def _origins(dataset: xr.Dataset) -> list[PathLike | Place]:
 
 
 def is_image_file(file: Place) -> bool:
-    form = registry.image_format(file)
-    return bool(form and form.readable) and isinstance(file, Local) and file.is_file()
+    return bool(registry.readable_format(file)) and isinstance(file, Local) and file.is_file()
 
 
 def is_description(source: object) -> bool:

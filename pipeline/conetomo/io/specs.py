@@ -25,6 +25,7 @@ from conetomo.store import guard
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
 T = TypeVar("T", bound=Table)
 
+_OTHER_IMAGES = (".raw", ".zraw", ".nrrd", ".nhdr", ".dcm", ".hdr", ".img", ".npy", ".npz", ".nc")
 _CHOICES = ("transform", "shape", "kind", "mesh", "relative_to", "faces", "launcher")
 
 
@@ -55,7 +56,15 @@ class _Media(Table):
 
 def read_media(source: SpecSource) -> Media:
     """The tables 'medium' of a spec, or of a file of their own."""
-    content = {key: value for key, value in _load(source).items() if key == "medium"}
+    try:
+        content = {key: value for key, value in _load(source).items() if key == "medium"}
+    except InputError:
+        if isinstance(source, Mapping) or Path(source).suffix.lower() not in _OTHER_IMAGES:
+            raise
+        raise InputError(
+            f"'{source}' is in no format that an attenuation map can have: a Zarr store, NIfTI, "
+            "MetaImage (give the .mhd file, and not the .raw), TIFF, or TOML with media."
+        ) from None
     media = _validate(_Media, content, source).medium
     _check_plausible(_name(source, "media"), None, media)
     return media

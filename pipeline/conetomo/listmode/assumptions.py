@@ -8,14 +8,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from conetomo.camera.acceptance import Acceptance
 from conetomo.camera.response import Response
 from conetomo.camera.sensitivity import absolute_sensitivity
 from conetomo.camera.shading import Shading
 from conetomo.camera.thin import camera_sensitivity
 from conetomo.errors import InputError
 from conetomo.io.dataset import as_dataset
-from conetomo.listmode.attenuation import attenuation_of
+from conetomo.listmode.attenuation import AttenuationSource
+from conetomo.listmode.attenuation_checks import check_placement
 from conetomo.listmode.holding import Holding
 from conetomo.listmode.instrument import Instrument, is_camera
 from conetomo.listmode.kernels.cones import MOST_K, Projector
@@ -39,6 +39,9 @@ _RESOLUTION = 3.0
 class EventModel:
     """The events and what is assumed of the camera. `settings` is recorded in the image.
 
+    So are the `facts`, which saved iterations need not share. `mirror_advice` is the remedy for an
+    attenuation image that is half a turn off, and is empty if there is no such image.
+
     `sensitivity` has a field for each line. It `is_absolute` if the image is in photons a second.
     """
 
@@ -49,6 +52,9 @@ class EventModel:
     settings: dict[str, Any]
     is_absolute: bool
     is_penalised: bool
+    data: EventData
+    facts: dict[str, Any]
+    mirror_advice: str
 
     def holding(self) -> Holding:
         return Holding.of(self.matrix.projector.grid, self.matrix.lead, self.is_penalised)
@@ -99,8 +105,14 @@ def event_model(
 
     lines = instrument.lines or (float(survey.mean[column.ENERGY]),)
     camera, attenuation = None if kind == "uniform" else instrument.physical, None
+    facts, mirror_advice = survey.attrs(), ""
+    if "attenuation_axes" in options and "attenuation" not in options:
+        raise InputError("`--attenuation-axes` needs `--attenuation`.")
     if "attenuation" in options:
-        attenuation = attenuation_of(options["attenuation"], lines, instrument.data.units)
+        given = AttenuationSource.of(options["attenuation"], options.get("attenuation_axes"))
+        attenuation = given.attenuation(lines, instrument.data.units)
+        facts, mirror_advice = facts | given.attrs(), given.mirror_advice()
+        check_placement(attenuation, grid, mirror_advice)
         described = repr(attenuation.grid).encode() + attenuation.values.tobytes()
         settings["attenuation"] = hashlib.sha256(described).hexdigest()[:16]
     shading = Shading(grid, lines, camera, attenuation) if camera or attenuation else None
@@ -108,12 +120,14 @@ def event_model(
     matrix = Matrix(projector, None if is_plain else response, shading)
     is_absolute = kind == "camera" and camera is not None
     if is_absolute:
+        facts |= instrument.absolute_attrs()
         with timed("sensitivity"):
             fields = _absolute(instrument, survey, matrix)
     else:
         fields = [_relative(kind, source, instrument, survey, grid, line) for line in lines]
         fields = _attenuated(fields, matrix, survey) if attenuation else fields
-    return EventModel(rows, survey, matrix, fields, settings, is_absolute, is_penalised)
+    known = (instrument.data, facts, mirror_advice)
+    return EventModel(rows, survey, matrix, fields, settings, is_absolute, is_penalised, *known)
 
 
 def cone_model(
@@ -155,12 +169,11 @@ def cone_model(
 
 
 def _absolute(instrument: Instrument, survey: Survey, matrix: Matrix) -> list[Field]:
-    camera, shading = instrument.physical, matrix.shading
-    assert camera
+    shading = matrix.shading
     assert shading
     return [
         absolute_sensitivity(
-            Acceptance.of(camera, instrument.selection, line, survey.measured, shading.grid),
+            instrument.acceptance(line, survey, shading.grid),
             *(instrument.poses(), shading.grid, shading.attenuation, number),
         )
         for number, line in enumerate(instrument.lines)

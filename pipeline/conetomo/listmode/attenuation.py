@@ -1,45 +1,99 @@
 """The object's attenuation, from an image or from a spec's media."""
 
 import math
+import os
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from conetomo import registry
 from conetomo.camera.matter import coefficients
 from conetomo.camera.shading import Attenuation
-from conetomo.errors import InputError, warn
+from conetomo.errors import InputError
 from conetomo.graph.blocks import lazy
 from conetomo.io.dataset import as_dataset
 from conetomo.io.specs import read_media
+from conetomo.listmode.attenuation_checks import check_values
 from conetomo.listmode.instrument import is_camera
 from conetomo.model.arrays import Array
 from conetomo.model.data import Image, images_of
 from conetomo.model.emission import Medium
 from conetomo.model.grid import Grid
-from conetomo.model.materials import dense, material_of
+from conetomo.model.materials import dense
 from conetomo.model.units import length_ratio
 from conetomo.runtime.compute import compute
 
 # The most voxels along a side. A finer image is averaged, since a shadow is soft.
 _SIDE = 64
+_AXES = ("ras", "lps")
 
 
-def attenuation_of(source: Any, lines: tuple[float, ...], units: str | None) -> Attenuation:
-    """For events of those lines, whose lengths are in that unit."""
-    millimetres = length_ratio(units, "mm") or 1.0
-    if is_camera(source):
-        values, grid = _of_media(read_media(source), lines)
-        return Attenuation(values * np.float32(millimetres), grid.scaled(1 / millimetres))
-    images = images_of(as_dataset(source))
-    found = [_chosen(images, line, len(lines)) for line in lines]
-    if found[0].grid.ndim != 3:
-        raise InputError(f"The attenuation image must be 3D, but it is {found[0].grid.ndim}D.")
-    parts, grids = zip(*map(_averaged, found), strict=True)
-    for values, line in zip(parts, lines, strict=True):
-        _check(values, line)
-    grid = grids[0].scaled(length_ratio(found[0].units, units) or 1.0)
-    return Attenuation(np.array(parts, np.float32).clip(0) * np.float32(millimetres), grid)
+@dataclass(frozen=True)
+class AttenuationSource:
+    """What `--attenuation` names.
+
+    `own_axes` is the anatomical convention of its format, if that has one; and `axes` is the one
+    that the events' x, y and z follow. RAS and LPS differ by half a turn about z.
+    """
+
+    source: Any
+    own_axes: str
+    axes: str
+
+    @classmethod
+    def of(cls, source: Any, axes: str | None) -> "AttenuationSource":
+        form = registry.readable_format(source) if isinstance(source, str | os.PathLike) else None
+        own = form.axes if form else ""
+        if axes is not None and str(axes).lower() not in _AXES:
+            raise InputError(f"`--attenuation-axes` is {' or '.join(_AXES)}; got '{axes}'.")
+        if axes is not None and not own:
+            raise InputError(
+                "`--attenuation-axes` is for NIfTI and MetaImage files. This map has no such "
+                "convention, and its x, y and z are the events'."
+            )
+        return cls(source, own, (axes or own).lower())
+
+    def attenuation(self, lines: tuple[float, ...], units: str | None) -> Attenuation:
+        """For events of those lines, whose lengths are in that unit. Its values are checked."""
+        millimetres = length_ratio(units, "mm") or 1.0
+        if is_camera(self.source):
+            values, grid = _of_media(read_media(self.source), lines)
+            return Attenuation(values * np.float32(millimetres), grid.scaled(1 / millimetres))
+        images = images_of(as_dataset(self.source))
+        found = self._placed([_chosen(images, line, len(lines)) for line in lines], units)
+        for values, line in zip(found.values, lines, strict=True):
+            check_values(values, line)
+        return Attenuation(found.values.clip(0) * np.float32(millimetres), found.grid)
+
+    def body(self, units: str | None) -> Attenuation:
+        """Only for its shape, so at any line and in any unit of attenuation."""
+        if is_camera(self.source):
+            return self.attenuation((511.0,), units)
+        found = self._placed(images_of(as_dataset(self.source))[:1], units)
+        return Attenuation(np.nan_to_num(found.values).clip(0), found.grid)
+
+    def _placed(self, images: list[Image], units: str | None) -> Attenuation:
+        if images[0].grid.ndim != 3:
+            raise InputError(f"The attenuation image must be 3D, but it is {images[0].grid.ndim}D.")
+        parts, grids = zip(*map(_averaged, images), strict=True)
+        grid = grids[0].scaled(length_ratio(images[0].units, units) or 1.0)
+        found = Attenuation(np.array(parts, np.float32), grid)
+        return found if self.axes == self.own_axes else found.half_turned()
+
+    def attrs(self) -> dict[str, str]:
+        return {"attenuation_axes": self.axes} if self.axes else {}
+
+    def mirror_advice(self) -> str:
+        """The remedy, if the map should turn out to be half a turn off about z."""
+        if not self.axes:
+            return "" if is_camera(self.source) else "Check the signs of the map's x and y."
+        other = next(name for name in _AXES if name != self.axes)
+        return (
+            f"The map was read as {self.axes.upper()}, and ITK, DICOM and GATE count x and y the "
+            f"other way from NIfTI. Try `--attenuation-axes {other}`."
+        )
 
 
 def _chosen(images: list[Image], line: float, lines: int) -> Image:
@@ -63,21 +117,6 @@ def _averaged(image: Image) -> tuple[Array, Grid]:
         values = da.coarsen(np.mean, padded, dict(enumerate(steps.tolist())))
     upper = grid.upper + spare[::-1] * grid.spacing
     return compute(values)[0], Grid(values.shape[::-1], grid.lower, tuple(upper.tolist()))
-
-
-def _check(values: Array, line: float) -> None:
-    water = float(coefficients(material_of("water"), np.array([line]))[0, 0])
-    remedy = f"It must hold the attenuation per mm, which for water at {line:g} keV is {water:.3g}."
-    if not np.isfinite(values).all():
-        raise InputError("The attenuation image holds NaN or infinity. Put 0 where nothing is.")
-    if values.min() < -2 * water or values.max() > 3000 * water:
-        raise InputError(
-            f"The attenuation image runs from {values.min():.4g} to {values.max():.4g}. {remedy} "
-            "Convert Hounsfield units first."
-        )
-    dense_part = values[values > 0.1 * values.max()]
-    if dense_part.size and 7 * water < np.median(dense_part) < 14 * water:
-        warn(f"The attenuation image is mostly {np.median(dense_part):.3g}. Is it per cm? {remedy}")
 
 
 def _of_media(media: tuple[Medium, ...], lines: tuple[float, ...]) -> tuple[Array, Grid]:

@@ -57,6 +57,9 @@ class Iterations:
             theirs = _UNNAMED | theirs
             if theirs.get("events") == first_checksum:
                 theirs["events"] = settings["events"]
+        # Those of 0.4.0 record no exposure. One more iteration of MLEM corrects their scale.
+        if resume and count > len(saved["records"]):
+            theirs.setdefault("exposure", settings.get("exposure"))
         changed = [name for name, value in settings.items() if theirs.get(name) != value]
         if overwrite and not resume and (changed or len(saved["records"]) > count or self._lost()):
             self._source = None

@@ -6,20 +6,23 @@ import numpy as np
 
 from conetomo.errors import warn
 from conetomo.listmode.assumptions import EventModel
+from conetomo.listmode.attenuation_checks import check_activity
 from conetomo.listmode.placement import misplacement
 from conetomo.listmode.system import Image
+from conetomo.model.grid import Grid
 from conetomo.runtime.compute import compute
 
 # A larger image is looked at in steps.
 _MOST_VOXELS = 2**22
 
 
-def assess(counts: Image, model: EventModel, events: int) -> dict[str, float]:
+def assess(image: Image, sensitivity: Image, model: EventModel, events: int) -> dict[str, float]:
     """The cones' thickness at the grid, and the scatter of the count within that of the peak."""
     from scipy import ndimage
 
     projector, grid = model.matrix.projector, model.matrix.projector.grid
-    counts = counts.sum(axis=0) if model.matrix.lead else counts
+    counts = image * sensitivity
+    counts, image = (own.sum(axis=0) if model.matrix.lead else own for own in (counts, image))
     angle = math.radians(model.settings["angular_resolution"])
     fwhm = math.hypot(angle * projector.distance, grid.spacing.max())
     step = math.ceil((math.prod(grid.size) / _MOST_VOXELS) ** (1 / 3))
@@ -27,8 +30,14 @@ def assess(counts: Image, model: EventModel, events: int) -> dict[str, float]:
         *(counts.sum(axis=others, dtype=float) for others in ((0, 1), (0, 2), (1, 2))),
         counts[::step, ::step, ::step],
     )
-    if message := misplacement(profiles, grid, model.survey):
+    if message := misplacement(profiles, grid, model.survey, model.data):
         warn(message)
+    if model.mirror_advice and (shading := model.matrix.shading) and shading.attenuation:
+        (activity,) = compute(image[::step, ::step, ::step])
+        lower = grid.lower - (step - 1) / 2 * grid.spacing
+        upper = lower + step * grid.spacing * activity.shape[::-1]
+        sampled = Grid(activity.shape[::-1], tuple(lower), tuple(upper))
+        check_activity(activity, sampled, shading.attenuation, model.mirror_advice)
     box = np.clip((fwhm / step / grid.spacing[::-1]).round(), 1, some.shape).astype(int)
     share = ndimage.uniform_filter(some, box, mode="constant").max() * box.prod() / some.sum()
     return {"fwhm": fwhm, "counting_noise": float(events * share) ** -0.5}

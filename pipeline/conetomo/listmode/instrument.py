@@ -5,23 +5,31 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
+from conetomo.camera.acceptance import Acceptance
 from conetomo.camera.detection import CameraErrors, StatedErrors
+from conetomo.camera.kernels.verdicts import Cuts
 from conetomo.camera.matter import check_line
+from conetomo.camera.pairs import pair_bands, without_pairs
 from conetomo.camera.response import Response
 from conetomo.errors import InputError, warn
 from conetomo.io.dataset import is_image_file
 from conetomo.io.specs import read_camera, stored_camera
-from conetomo.listmode.survey import Survey
+from conetomo.listmode.exposure import Exposure
+from conetomo.listmode.survey import Survey, event_rows
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera, Poses
-from conetomo.model.events import TIME_SHARES, EventData
+from conetomo.model.events import DIRECTIONS_ONLY, EventData, material_facts
+from conetomo.model.grid import Grid
 from conetomo.model.selection import Selection
 from conetomo.model.units import differ
+from conetomo.runtime.compute import timed
 from conetomo.store.outputs import is_store
 from conetomo.store.paths import place
 
@@ -79,15 +87,34 @@ class Instrument:
         is_detailed = self.physical or self.states_errors or self.is_unordered
         return column.DETAILED if is_detailed else column.COLUMNS
 
-    def poses(self) -> Poses:
-        """With the seconds that a selection by time has left."""
+    @cached_property
+    def exposure(self) -> Exposure:
         assert self.camera
-        poses, shares = self.camera.poses(), np.ravel(self.data.attrs.get(TIME_SHARES, 1))
-        return (
-            poses._replace(seconds=poses.seconds * shares)
-            if len(shares) in (1, len(poses.seconds))
-            else poses
+        return Exposure.of(self.data, self.camera)
+
+    def poses(self) -> Poses:
+        """With the seconds of the exposure."""
+        assert self.camera
+        return self.camera.poses()._replace(seconds=self.exposure.seconds)
+
+    def absolute_attrs(self) -> dict[str, Any]:
+        """What the scale of an image in real units rests on. This warns of a doubtful exposure."""
+        self.exposure.warn_of_doubt()
+        return self.exposure.attrs() | material_facts(self.camera)
+
+    @property
+    def pair_bands(self) -> Array:
+        return pair_bands(self.physical, self.lines) if self.physical else np.empty((0, 2))
+
+    def acceptance(self, line: float, survey: Survey, grid: Grid | None) -> Acceptance:
+        """For the events that are used, from sources in that grid or far away."""
+        assert self.physical
+        bands = self.pair_bands
+        is_unordered = len(bands) and survey.mean[column.UNORDERED] > 0.5
+        cuts = Cuts.of(self.selection, self.physical)._replace(
+            first_vetoes=bands, second_vetoes=bands if is_unordered else bands[:0]
         )
+        return Acceptance.of(self.physical, cuts, line, survey.measured, grid)
 
     def surveyed(self, survey: Survey, assumes_errors: bool = False) -> Instrument:
         """With the lines, and with what the events show of a selection that is not recorded.
@@ -139,6 +166,32 @@ class Instrument:
         is_summed = not (self.physical or self.selection.lines)
         orders = 2 if self.is_unordered and survey.high[column.UNORDERED] > 0 else 1
         return Response(self.lines, is_summed, detection, center, orders, self.selection.angles)
+
+
+def surveyed_events(
+    data: EventData, options: Mapping[str, Any], progress: bool, width: int | None = None
+) -> tuple[Instrument, da.Array, Survey]:
+    """The camera, the rows of the events that are to be used, and their survey.
+
+    A `width` of the rows is given where a lever arm alone is to give an event its own response.
+    """
+    if data.attrs.get(DIRECTIONS_ONLY) and (
+        "sky" not in options or is_camera(options.get("sensitivity"))
+    ):
+        raise InputError(
+            "These events have angles but no positions, so they give only a map of the sky, in "
+            "counts. Use `--sky`, with no camera."
+        )
+    instrument = Instrument.of(data, options)
+    rows = event_rows(data, width or instrument.columns)
+    with timed("survey"):
+        survey = Survey.of(rows, progress)
+        instrument = instrument.surveyed(survey, assumes_errors=width is not None)
+        if len(bands := instrument.pair_bands):
+            rows = rows.map_blocks(without_pairs, bands, meta=np.empty((0, 0)))
+            rest = Survey.of(rows, progress)
+            survey = replace(rest, hashes=survey.hashes, pairs=survey.measured - rest.measured)
+    return instrument, rows, survey
 
 
 def _commonest(sums: Array) -> float:

@@ -6,11 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from conetomo.camera.detection import first_deposits
+from conetomo.camera.response import swapped
 from conetomo.errors import warn
-from conetomo.listmode.survey import Survey
+from conetomo.listmode.survey import Survey, event_rows
 from conetomo.model import column, points
 from conetomo.model.arrays import Array
+from conetomo.model.camera import ELECTRON_KEV
+from conetomo.model.events import DIRECTIONS_ONLY, EventData
 from conetomo.model.grid import Bounds, Grid, Size, chosen_grid
+from conetomo.runtime.compute import compute
 
 SIZE = 64
 # Sources are sought from so near the camera's middle to so far, in half-widths of the camera.
@@ -22,6 +27,9 @@ _HALO, _HALO_WIDTH = 0.25, 12.0
 _EVENTS, _POINTS = 1200, 2500
 # The share of the sources that may be left out on each side, since some events fit any place.
 _STRAY = 0.02
+# A default grid of more half-widths of the camera than this may come from reversed cones. They are
+# taken for that if swapping their hits gains so much log-likelihood for each.
+_VAST, _CLEARLY = 10.0, 0.2
 
 
 @dataclass(frozen=True)
@@ -32,27 +40,31 @@ class Meeting:
     shares: Array
     middle: Array  # of the camera
     half: float  # of its width
+    log_likelihood: float  # of a cone, in the mean
 
     @classmethod
-    def of(cls, survey: Survey) -> Meeting:
-        """A mixture of point sources is fitted, then drawn anew round its heavier points."""
+    def of(cls, survey: Survey, cones: Array | None = None) -> Meeting:
+        """A mixture of point sources is fitted, then drawn anew round its heavier points.
+
+        The cones are by default a sample of the survey's.
+        """
         low, high = survey.low[column.VERTEX], survey.high[column.VERTEX]
         middle, half = (low + high) / 2, float((high - low).max()) / 2 or 1.0
-        cones = survey.some(_EVENTS)
+        cones = survey.some(_EVENTS) if cones is None else cones.copy()
         cones[:, column.VERTEX] = (cones[:, column.VERTEX] - middle) / half
         random, count = np.random.default_rng(0), 4 * _POINTS
         radii = np.exp(random.uniform(np.log(_NEAREST), np.log(_FARTHEST), count))
         places = points.fibonacci(count) * radii[:, None]
-        shares = _shares(cones, places, np.radians(_WIDTHS[0]))
+        shares, likelihood = _shares(cones, places, np.radians(_WIDTHS[0]))
         for width in np.radians(_WIDTHS[1:]):
             places = places[random.choice(len(places), _POINTS, p=shares)]
             radii = np.linalg.norm(places, axis=1, keepdims=True)
             stretch = np.exp(random.normal(0, 0.2, radii.shape))
             places = places * np.minimum(stretch, _FARTHEST / radii)
             places += random.normal(0, width, places.shape) * np.maximum(radii, 1)
-            shares = _shares(cones, places, width)
+            shares, likelihood = _shares(cones, places, width)
         shares = shares * _in_sources(places, shares)
-        return cls(middle + half * places, shares / shares.sum(), middle, half)
+        return cls(middle + half * places, shares / shares.sum(), middle, half, likelihood)
 
     def quantile(self, share: float) -> Array:
         return np.quantile(self.points, share, axis=0, weights=self.shares, method="inverted_cdf")
@@ -97,13 +109,50 @@ def default_grid(survey: Survey) -> Grid:
     return Meeting.of(survey).grid(survey)
 
 
-def grid_for(size: Size | None, bounds: Bounds | None, survey: Survey) -> Grid:
-    if bounds is None:
-        meeting = Meeting.of(survey)
-        if meeting.far > 0.5:
-            warn(meeting.far_advice())
-        return chosen_grid(size, None, meeting.grid(survey))
-    return Grid.of(SIZE if size is None else size, bounds, 3)
+def grid_for(size: Size | None, bounds: Bounds | None, survey: Survey, data: EventData) -> Grid:
+    if bounds is not None:
+        return Grid.of(SIZE if size is None else size, bounds, 3)
+    meeting = Meeting.of(survey)
+    grid = meeting.grid(survey)
+    is_vast = grid.extent.max() > _VAST * meeting.half
+    if (is_vast or meeting.far > 0.5) and (reversal := _reversal(survey, data)):
+        warn(reversal[1])
+        grid = reversal[0].grid(survey)
+    elif meeting.far > 0.5:
+        warn(meeting.far_advice())
+    elif grid.extent.max() > 4 * _VAST * meeting.half:
+        warn(
+            f"The cones meet in no one place, so the default grid is {grid.extent.max():.3g} wide, "
+            f"{grid.extent.max() / meeting.half / 2:.0f} times the camera. Give `--bounds`, or use "
+            "`--sky` for far sources. If the hits' order is not known, import with `--unordered`."
+        )
+    return chosen_grid(size, None, grid)
+
+
+def _reversal(survey: Survey, data: EventData) -> tuple[Meeting, str] | None:
+    """If the cones meet better with their two hits swapped: where, and a warning."""
+    if "lever" not in data.variables or data.attrs.get(DIRECTIONS_ONLY):
+        return None
+    rows = compute(event_rows(data, column.DETAILED).blocks[0])[0]
+    rows = rows[np.random.default_rng(0).permutation(len(rows))[:_EVENTS]]
+    rows = rows[np.isfinite(rows[:, column.LEVER]) & ~(rows[:, column.UNORDERED] > 0)]
+    rows[:, column.FIRST] = first_deposits(rows)
+    others = swapped(rows)
+    first, energy = others[:, column.FIRST], others[:, column.ENERGY]
+    with np.errstate(all="ignore"):
+        others[:, column.ANGLE] = np.arccos(1 - ELECTRON_KEV * first / (energy * (energy - first)))
+    is_open = np.isfinite(others[:, column.ANGLE]) & (first > 0)
+    if is_open.sum() < 50:
+        return None
+    ours, theirs = (Meeting.of(survey, own[is_open]) for own in (rows, others))
+    if theirs.log_likelihood < ours.log_likelihood + _CLEARLY:
+        return None
+    return theirs, (
+        "Most cones seem reversed: they meet far better with their two hits swapped, around "
+        f"({_text(theirs.quantile(0.5), '.3g')}), within "
+        f"`--bounds={theirs.grid(survey).bounds_text(3)}`. Import the events with `--unordered`, "
+        "or check which columns hold the first hit."
+    )
 
 
 def _cube(center: Array, half: float) -> Grid:
@@ -121,8 +170,11 @@ def _facing(survey: Survey) -> Grid:
     return _cube(center, half)
 
 
-def _shares(cones: Array, places: Array, width: float) -> Array:
-    """By expectation maximisation, with the density of each cone's miss, and a flat background."""
+def _shares(cones: Array, places: Array, width: float) -> tuple[Array, float]:
+    """By expectation maximisation, with the density of each cone's miss, and a flat background.
+
+    And a cone's mean log-likelihood.
+    """
     vertices, axes = (cones[:, part].astype(np.float32) for part in (column.VERTEX, column.AXIS))
     at = places.astype(np.float32)
     distance2 = (at**2).sum(axis=1) - 2 * vertices @ at.T + (vertices**2).sum(axis=1)[:, None]
@@ -140,7 +192,7 @@ def _shares(cones: Array, places: Array, width: float) -> Array:
         inverse = 1 / (density @ shares + np.float32(flat / np.pi))
         shares = np.maximum(shares * (inverse @ density) / len(cones), np.float32(1e-12))
         flat = max(flat * float(inverse.mean()) / np.pi, 1e-6)
-    return shares.astype(float) / shares.sum(dtype=float)
+    return shares.astype(float) / shares.sum(dtype=float), -float(np.log(inverse).mean())
 
 
 def _in_sources(places: Array, shares: Array) -> Array:
@@ -157,7 +209,7 @@ def _in_sources(places: Array, shares: Array) -> Array:
     return (around >= least) & (radii <= reach)
 
 
-def misplacement(profiles: list[Array], grid: Grid, survey: Survey) -> str:
+def misplacement(profiles: list[Array], grid: Grid, survey: Survey, data: EventData) -> str:
     """A warning if the image, summed onto each of x, y and z, piles up on a face; or nothing."""
     dims = [d for d in range(3) if grid.size[d] >= 4]
     faces = [
@@ -172,21 +224,28 @@ def misplacement(profiles: list[Array], grid: Grid, survey: Survey) -> str:
     if meeting.outside(grid, dims) < 0.25:  # then they are stray events, or a source at the edge
         if share < max(0.3, 3 / grid.size[d]):
             return ""
-        remedy = f"Move it towards {'+' if end else '−'}{grid.names[d]} with `--bounds`."
+        remedy = f"{_move(grid, d, end)} with `--bounds`."
+    elif reversal := _reversal(survey, data):
+        remedy = reversal[1]
     elif meeting.far > 0.5:
         remedy = meeting.far_advice()
     else:
-        beyond = [meeting.points > grid.upper, meeting.points < grid.lower]
-        side, axis = np.unravel_index(
-            np.argmax([meeting.shares @ b[:, dims] for b in beyond]), (2, len(dims))
+        # Of the faces that the image piles up on, name the one beyond which most cones meet.
+        beyond = meeting.shares @ np.array(
+            [meeting.points < grid.lower, meeting.points > grid.upper]
         )
+        most, d, end = max((beyond[end, d], d, end) for _, d, end in faces)
         remedy = (
-            f"Move it towards {'+−'[side]}{grid.names[dims[axis]]}: the cones meet around "
+            f"{_move(grid, d, end) + ': the' if most > 0.25 else 'The'} cones meet around "
             f"({_text(meeting.quantile(0.5), '.3g')}), within "
             f"`--bounds={meeting.grid(survey).bounds_text(3)}`."
         )
     face = f"{grid.names[d]} = {(grid.upper if end else grid.lower)[d]:.4g}"
     return f"The image piles up on the grid's face {face}, so the grid may miss a source. {remedy}"
+
+
+def _move(grid: Grid, d: int, end: int) -> str:
+    return f"Move it towards {'+' if end else '−'}{grid.names[d]}"
 
 
 def _text(point: Array, form: str) -> str:

@@ -18,16 +18,16 @@ from conetomo.listmode.choice import Choice, asked_for
 from conetomo.listmode.figures import assess
 from conetomo.listmode.grouping import fits_in_memory, work_folder
 from conetomo.listmode.holding import VOXEL_BYTES, Holding
-from conetomo.listmode.instrument import Instrument
+from conetomo.listmode.instrument import surveyed_events
 from conetomo.listmode.placement import grid_for
 from conetomo.listmode.sky.job import SkyJob
 from conetomo.listmode.solving import Solver
-from conetomo.listmode.survey import EVENT_BYTES, Survey, event_rows
+from conetomo.listmode.survey import EVENT_BYTES
 from conetomo.model import column
 from conetomo.model.events import EventData
 from conetomo.model.images import Frame, image_array
 from conetomo.model.request import Request
-from conetomo.runtime.compute import compute, timed
+from conetomo.runtime.compute import compute
 from conetomo.runtime.resources import parallel_tasks
 from conetomo.store.paths import place
 from conetomo.store.plan import Step
@@ -75,12 +75,10 @@ class _Job:
                 self.projector = "exact"
             if "bounds" in earlier and bounds is None:
                 bounds = list(zip(earlier["bounds"][:3], earlier["bounds"][3:], strict=True))
-        instrument = Instrument.of(asked.data, asked.options)
-        self.rows = event_rows(asked.data, instrument.columns)
-        with timed("survey"):
-            self.survey = Survey.of(self.rows, progress)
-        self.instrument = instrument.surveyed(self.survey)
-        self.grid = grid_for(asked.size, bounds, self.survey)
+        self.instrument, self.rows, self.survey = surveyed_events(
+            asked.data, asked.options, progress
+        )
+        self.grid = grid_for(asked.size, bounds, self.survey, asked.data)
         self.lines = self.instrument.lines if len(self.instrument.lines) > 1 else ()
         self.lead = (len(self.lines),) if self.lines else ()
         self.frame = Frame.of(self.grid, self.lines, image_chunk(self.grid, self.lead))
@@ -118,12 +116,13 @@ class _Job:
             "projector": choice.name,
         }
         if self.output and asked.method.is_iterative:
-            solver.open_saved(self.frame, attrs | self._described(model), self.survey)
+            solver.open_saved(self.frame, attrs | self._described(model), self.survey, model.facts)
         with work_folder(self.output) as folder:
             system = choice.system(folder, self.progress)
             image, outcome = solver.solve(system, self.survey.measured)
         used = outcome.get("events_used", self.survey.measured)
-        attrs |= outcome | assess(image * system.sensitivity, model, used) | choice.attrs(image)
+        attrs |= model.facts | outcome | assess(image, system.sensitivity, model, used)
+        attrs |= choice.attrs(image)
         if model.is_absolute and asked.method.is_iterative:
             (total,) = compute(image.sum(axis=(-3, -2, -1), dtype=float))
             attrs |= {"value_units": "photons/s", "photons_per_second": total.tolist()}

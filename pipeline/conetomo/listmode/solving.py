@@ -52,10 +52,14 @@ class Solver:
         self.resume, self.subsets = "resume" in options, self.own.get("subsets", 1)
         self.saved: Iterations | None = None
 
-    def open_saved(self, frame: Frame, settings: Mapping[str, Any], survey: Survey) -> None:
-        """`settings` is all else that the iterations depend on."""
+    def open_saved(
+        self, frame: Frame, settings: Mapping[str, Any], survey: Survey, facts: Mapping[str, Any]
+    ) -> None:
+        """The iterations depend on the events, the `settings`, and the exposure among `facts`."""
         if self.output and self.method.is_iterative:
             settings = {**settings, "events": survey.checksum()}
+            if "exposure_seconds" in facts:
+                settings["exposure"] = f"{facts['exposure_seconds']:.9g}"
             how = (self.count, self.resume, self.output.overwrite, survey.first_checksum())
             self.saved = Iterations(place(self.output.path), frame, settings, *how)
 

@@ -88,6 +88,7 @@ class Survey:
     hashes: Array
     sample: Array
     counts: Array
+    pairs: int = 0  # events that begin with a pair, which are left out of all but the hashes
 
     @classmethod
     def of(cls, rows: da.Array, progress: bool = False) -> Survey:
@@ -117,8 +118,11 @@ class Survey:
         )
 
     def warn_of_gaps(self, count: int) -> None:
-        if self.measured < count:
-            warn(f"{count - self.measured} of {count} events hold NaN, and were left out.")
+        if gaps := count - self.measured - self.pairs:
+            warn(f"{gaps} of {count} events hold NaN, and were left out.")
+
+    def attrs(self) -> dict[str, Any]:
+        return {"events_starting_with_a_pair": self.pairs} if self.pairs else {}
 
     def some(self, count: int) -> Array:
         """Fewer of the sample, at random, since even steps could fall in with a file's order."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -12,6 +12,7 @@ from conetomo.errors import InputError
 from conetomo.model import column, layout
 from conetomo.model.camera import Camera
 from conetomo.model.materials import described
+from conetomo.model.orientation import Orientation
 from conetomo.model.selection import Selection
 
 # Events in one stored chunk, and the most in one task.
@@ -67,6 +68,7 @@ class EventData:
     radians: float  # in one unit of `angle`
     units: str | None
     attrs: dict[Any, Any]
+    orientation_variables: Mapping[str, xr.Variable] = field(default_factory=dict)
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> EventData:
@@ -84,7 +86,12 @@ class EventData:
         if (order := layout.component_order(dataset)) != [0, 1, 2]:
             found = {n: v[:, order] if v.ndim == 2 else v for n, v in found.items()}
         units = layout.units_of(dataset, "vertex_position")
-        return cls(found, layout.angle_unit(dataset), units, dict(dataset.attrs))
+        others = {str(n): v for n, v in dataset.variables.items() if "orientation" in v.dims}
+        return cls(found, layout.angle_unit(dataset), units, dict(dataset.attrs), others)
+
+    def orientation(self) -> Orientation | None:
+        """That of `import --orientation`, which is read now."""
+        return Orientation.stored(self.orientation_variables)
 
     @property
     def count(self) -> int:
@@ -98,6 +105,12 @@ class EventData:
 CAMERA_KEY = "conetomo_camera"
 # For each view, the share of its seconds that a selection by time has left.
 TIME_SHARES = "time_shares"
+# For each imported file: its count of kept events, and its first and last time before any selection.
+FILE_EVENTS, FILE_TIMES = "input_events", "input_times"
+# The attributes that say what the scale of a result in real units rests on.
+EXPOSURE_FACTS = ("exposure_seconds", "exposure_source", "materials", "events_starting_with_a_pair")
+# Whether the files held only angles, so that every vertex was put at the origin.
+DIRECTIONS_ONLY = "directions_only"
 
 
 def camera_attribute(camera: Camera | None) -> dict[str, str]:

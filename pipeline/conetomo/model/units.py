@@ -4,6 +4,7 @@ import unicodedata
 
 MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3}
 KEV = {"eV": 1e-3, "keV": 1.0, "MeV": 1e3, "GeV": 1e6}
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "min": 60.0, "h": 3600.0}
 
 _PREFIXES = {"nm": "nano", "um": "micro", "mm": "milli", "cm": "centi", "m": ""}
 _LENGTHS = {
@@ -16,6 +17,15 @@ _LENGTHS = {
     },
 }
 _ENERGIES = {symbol.lower(): symbol for symbol in KEV}
+_TIMES = {
+    **{symbol: symbol for symbol in SECONDS},
+    **{
+        f"{prefix}{word}": f"{symbol}s"
+        for symbol, prefix in (("", ""), ("m", "milli"), ("u", "micro"), ("n", "nano"))
+        for word in ("sec", "second", "seconds")
+    },
+    "μs": "us",
+}
 _ANGLES = {
     **dict.fromkeys(("rad", "radian", "radians"), "rad"),
     **dict.fromkeys(("deg", "degree", "degrees", "°"), "deg"),
@@ -60,3 +70,8 @@ def energy_symbol(name: str | None) -> str | None:
 def angle_symbol(name: str | None) -> str | None:
     """One of rad, deg and cos, or None."""
     return (_ANGLES | _COSINES).get(plain_name(name))
+
+
+def time_symbol(name: str | None) -> str | None:
+    """One of the keys of `SECONDS`, or None."""
+    return _TIMES.get(plain_name(name))

@@ -56,7 +56,9 @@ def _lock_file(path: Path, stack: ExitStack, taken: Callable[[], InputError]) ->
     import fcntl
 
     while True:
-        file = stack.enter_context(os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", 0))
+        file = stack.enter_context(
+            os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", 0)
+        )
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -92,7 +94,9 @@ class _Lease:
 
     def _descriptor(self) -> int | None:
         """That of the locked file, unless another node has since put a new file in its place."""
-        is_ours = self.opened and isinstance(self.file, Local) and _is_at(self.opened, self.file.path)
+        is_ours = (
+            self.opened and isinstance(self.file, Local) and _is_at(self.opened, self.file.path)
+        )
         return self.opened.fileno() if self.opened and is_ours else None
 
     def holder(self) -> dict[str, Any]:

@@ -71,15 +71,16 @@ def draw_images(
     at: Sequence[float] | None,
     phantoms: Sequence[Field | None],
     scale: str | None,
+    body: Field | None = None,
 ) -> Figure:
-    """One below the other."""
+    """One below the other. `body` is an attenuation map, over its typical value."""
     if len(images) == 1:
-        return _draw_image(images[0], at, phantoms[0], scale, None)
+        return _draw_image(images[0], at, phantoms[0], scale, None, body)
     grid = images[0].grid
     figure = Figure(figsize=size_of(grid.size[2:] in ((), (1,)), len(images)), layout="constrained")
     parts: Any = figure.subfigures(len(images))
     for image, phantom, part in zip(images, phantoms, np.ravel(parts), strict=True):
-        _draw_image(image, at, phantom, scale, part)
+        _draw_image(image, at, phantom, scale, part, body)
     return figure
 
 
@@ -89,6 +90,7 @@ def _draw_image(
     phantom: Field | None,
     scale: str | None,
     part: SubFigure | None,
+    body: Field | None,
 ) -> Figure:
     scale = scale or ("sqrt" if found.attrs.get("input_kind") == "events" else "linear")
     check_scale(scale)
@@ -102,10 +104,30 @@ def _draw_image(
     sections = {plane: _flat(cut, grid, plane) for plane, cut in zip(planes, cuts, strict=True)}
     truth = {n: phantom(grid.part(_through(grid, index, n))).ravel() for n in grid.names if phantom}
     title = (f"{found.line:g} keV, " if found.line else "") + _title(found.attrs, grid)
-    quantity = (
-        "photons/s in a voxel" if found.attrs.get("value_units") == "photons/s" else "density"
+    outlines = {plane: _fine_section(body, grid, index, plane) for plane in planes if body}
+    how = (title, scale, _quantity(found.attrs), part, outlines)
+    return draw_sections(grid, index, sections, truth, found.units, *how)
+
+
+def _quantity(attrs: dict[str, object]) -> str:
+    if attrs.get("input_kind") != "events":
+        return "density"
+    if attrs.get("value_units") == "photons/s":
+        return "photons/s in a voxel"
+    if attrs.get("method") == "backproject":
+        return "sum of the cones, in no unit"
+    return (
+        "counts in a voxel"
+        if attrs.get("sensitivity", "uniform") == "uniform"
+        else "counts in a voxel, over the sensitivity"
     )
-    return draw_sections(grid, index, sections, truth, found.units, title, scale, quantity, part)
+
+
+def _fine_section(field: Field, grid: Grid, index: Sequence[int], plane: str) -> Array:
+    """On many more points than the image may have, for a smooth outline."""
+    cut = grid.part(_through(grid, index, plane))
+    fine = Grid(tuple(200 if name in plane else 1 for name in grid.names), cut.lower, cut.upper)
+    return _flat(field(fine), fine, plane)
 
 
 def _nearest(point: Sequence[float], grid: Grid) -> list[int]:

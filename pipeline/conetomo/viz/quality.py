@@ -30,6 +30,11 @@ def quality(attrs: Mapping[str, Any], units: str | None, ndim: int) -> dict[str,
         facts["last_log_likelihood"] = f"{attrs['log_likelihood'][-1]:.1f}"
     if "background_share" in attrs:
         facts["background"] = f"{attrs['background_share']:.2%} of the events"
+    facts |= exposure_facts(attrs)
+    if "attenuation_axes" in attrs:
+        facts["attenuation_map"] = (
+            f"read as {str(attrs['attenuation_axes']).upper()}; --attenuation-axes turns it about z"
+        )
     if "chosen_weight" in attrs:
         facts["weight"] = f"{attrs['chosen_weight']:.3g}, of the prior {attrs.get('prior')}"
         ending = "converged" if attrs.get("converged") else "not converged; raise --iterations"
@@ -39,6 +44,21 @@ def quality(attrs: Mapping[str, Any], units: str | None, ndim: int) -> dict[str,
     if method and method.most_blur and ndim <= 3 and attrs.get("input_kind") != "profile":
         facts["suggestion"] = _suggestion(attrs, method.most_blur)
     return {name: fact for name, fact in facts.items() if fact}
+
+
+def exposure_facts(attrs: Mapping[str, Any]) -> dict[str, str]:
+    """Of anything in real units."""
+    facts = {}
+    if "exposure_seconds" in attrs:
+        facts["exposure"] = (
+            f"{attrs['exposure_seconds']:.6g} s, from {attrs.get('exposure_source')}"
+        )
+    if "earth_shadow" in attrs:
+        facts["earth"] = (
+            f"its shadow takes {attrs['earth_shadow']:.0%} of the exposure, and all of it for "
+            f"{attrs.get('sky_never_seen', 0):.0%} of the sky"
+        )
+    return facts
 
 
 def _suggestion(attrs: Mapping[str, Any], most_blur: float) -> str:

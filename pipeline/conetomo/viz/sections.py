@@ -52,10 +52,12 @@ def draw_sections(
     scale: str,
     quantity: str = "density",
     part: SubFigure | None = None,
+    outlines: Mapping[str, Array] = {},
 ) -> Figure:
     """Draw sections through the voxel at `index` (x, y, z), and the lines through it.
 
     `truth` holds the phantom's lines, by dimension, or nothing. `part` is a place in a figure.
+    `outlines` has sections of an attenuation map, which are outlined where they pass one half.
     """
     names, units, title = grid.names, units and plain(units), plain(title)
     centers = dict(zip(names, grid.centers(), strict=True))
@@ -79,6 +81,9 @@ def draw_sections(
     for panel, (plane, values) in zip(panels, sections.items(), strict=False):
         edges = [e[names.index(name)] for name in plane for e in (grid.lower, grid.upper)]
         picture = panel.imshow(values, origin="lower", extent=edges, norm=norm, cmap="magma")
+        if plane in outlines and outlines[plane].min() < 0.5 < outlines[plane].max():
+            style = {"colors": "cyan", "linewidths": 1, "extent": edges, "origin": "lower"}
+            panel.contour(outlines[plane], [0.5], **style)
         panel.axvline(centers[plane[0]][at[plane[0]]], color="white", lw=0.5, alpha=0.4)
         panel.axhline(centers[plane[1]][at[plane[1]]], color="white", lw=0.5, alpha=0.4)
         panel.set_xlabel(labels[plane[0]], parse_math=False)

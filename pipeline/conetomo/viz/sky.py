@@ -16,6 +16,8 @@ from conetomo.viz.peaks import Peak, peaks_of
 from conetomo.viz.sections import check_scale, norm_of, tidy
 
 _RADIUS = 20.0
+# The sine of the latitude from which on a source counts as near a pole.
+_POLAR = 0.9
 
 
 def draw_sky(
@@ -67,15 +69,56 @@ def draw_sky(
 def _whole(panel: Any, sky: SkyImage, values: Array, peaks: Sequence[Peak], style: Any) -> Any:
     x, y = np.linspace(-np.pi, np.pi, 721), np.linspace(-np.pi / 2, np.pi / 2, 361)
     middles = np.meshgrid(*(np.degrees(edges[1:] + edges[:-1]) / 2 for edges in (-x, y)))
-    picture = panel.pcolormesh(x, y, values[sky.pixels.holding(unit_vectors(*middles))], **style)
-    ticks = np.arange(-120, 121, 60)
-    panel.set_xticks(np.radians(ticks), [f"{-tick % 360}°" for tick in ticks], color="0.8")
-    panel.set_yticks(np.radians([-60, -30, 0, 30, 60]))
-    panel.grid(alpha=0.25)
+    frame = _frame_for(peaks)
+    shown = values[sky.pixels.holding(unit_vectors(*middles) @ frame.T)]
+    picture = panel.pcolormesh(x, y, shown, **style)
     for peak in peaks:
-        longitude, latitude = angles_of(peak.direction)
-        _mark(panel, peak, np.radians((180 - longitude) % 360 - 180), np.radians(latitude))
+        _mark(panel, peak, *_on_page(peak.direction, frame))
+    if np.array_equal(frame, np.eye(3)):
+        ticks = np.arange(-120, 121, 60)
+        panel.set_xticks(np.radians(ticks), [f"{-tick % 360}°" for tick in ticks], color="0.8")
+        panel.set_yticks(np.radians([-60, -30, 0, 30, 60]))
+        panel.grid(alpha=0.25)
+    else:
+        _draw_graticule(panel, frame)
     return picture
+
+
+def _frame_for(peaks: Sequence[Peak]) -> Array:
+    """Columns of the directions at the map's middle, 90° to its left, and at its top.
+
+    The projection smears whatever lies on its edge, as the poles do. So a pole with a source near
+    it is put in the middle, turned so that the other sources keep away from the edge.
+    """
+    polar = next((peak for peak in peaks if abs(peak.direction[2]) > _POLAR), None)
+    if polar is None:
+        return np.eye(3)
+    middle = np.array([0, 0, np.sign(polar.direction[2])])
+    tops = unit_vectors(np.array([90.0, 180, 135, 45]), np.zeros(4))
+    top = min(tops, key=lambda top: max(0.5, *(abs(peak.direction @ top) for peak in peaks)))
+    return np.column_stack([middle, np.cross(top, middle), top])
+
+
+def _on_page(directions: Array, frame: Array) -> tuple[Array, Array]:
+    longitude, latitude = angles_of(directions @ frame)
+    return np.radians((180 - longitude) % 360 - 180), np.radians(latitude)
+
+
+def _draw_graticule(panel: Any, frame: Array) -> None:
+    """The sky's own meridians and parallels, on a map that has a pole in its middle."""
+    panel.set(xticks=[], yticks=[])
+    turn, sign = np.linspace(0, 1, 721), frame[2, 0]
+    curves = [unit_vectors(360 * turn, 0 * turn + latitude) for latitude in range(-60, 61, 30)]
+    curves += [unit_vectors(0 * turn + at, 150 * turn - 75) for at in range(0, 360, 45)]
+    for curve in curves:
+        x, y = _on_page(curve, frame)
+        x[np.abs(np.diff(x, prepend=x[0])) > 0.5] = np.nan  # where it crosses the map's edge
+        panel.plot(x, y, color="white", lw=0.5, alpha=0.25)
+    labels = [(at, 10 * sign, f"{at}°") for at in range(0, 360, 45)]
+    labels += [(20, sign * at, f"latitude {sign * at:.0f}°") for at in (30, 60)]
+    for longitude, latitude, text in labels:
+        place = _on_page(unit_vectors(longitude, latitude), frame)
+        panel.text(*place, text, color="0.8", fontsize="small", ha="center", va="center")
 
 
 def _zoom(

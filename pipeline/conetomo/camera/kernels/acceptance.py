@@ -46,6 +46,7 @@ def first_passes(matter: Matter, cuts: Cuts, box: int, energy: float) -> Array:
         first = measured(matter, box, energy - scattered(matter, box, energy, cosine, state), state)
         reason = verdict(cuts, first, np.nan, np.inf)[0] if len(cuts.lines) == 1 else verdicts.KEPT
         is_valid = reason == verdicts.KEPT or reason == verdicts.LEVER
+        is_valid &= not in_window(cuts.first_vetoes, first)
         out[i // _TRIALS] += is_valid and first >= matter.boxes[box, THRESHOLD]
     return out / _TRIALS
 
@@ -80,6 +81,7 @@ def _rest_passes(
         passes = second >= matter.boxes[other, THRESHOLD] and in_window(
             cuts.windows, first + second
         )
+        passes &= not in_window(cuts.second_vetoes, second)
         if passes and len(cuts.lines) != 1:
             reason = verdict(cuts, first, first + second, lever)[0]
             passes = reason == verdicts.KEPT and cosine_of(first, energy) >= -1

@@ -17,10 +17,16 @@ _EXCESS = 0.15
 
 
 class Cuts(NamedTuple):
+    """Only the sensitivity uses the last two: the bands of `camera.pairs` that the first deposit,
+    and the sum of the later ones, must not lie in.
+    """
+
     lines: Array
     windows: Array
     angles: Array
     lever: Array
+    first_vetoes: Array
+    second_vetoes: Array
 
     @classmethod
     def of(cls, selection: Selection, camera: Camera | None) -> "Cuts":
@@ -30,6 +36,8 @@ class Cuts(NamedTuple):
             np.array(selection.windows(), float),
             np.array(selection.angles or (-np.inf, np.inf), float),
             np.array([max(least, camera.min_distance if camera else 0.0), most]),
+            np.empty((0, 2)),
+            np.empty((0, 2)),
         )
 
 

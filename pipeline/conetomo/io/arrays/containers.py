@@ -30,7 +30,7 @@ class Entry:
 
     `source` makes it readable, which for a compressed one takes time. `dims` are its dimensions'
     names, where the file has any. `problem` says why it cannot be used as an array of numbers.
-    `fields` are those of an array of records.
+    `fields` are those of an array of records, each with its count of numbers.
     """
 
     name: str
@@ -41,7 +41,7 @@ class Entry:
     dims: tuple[str, ...] = ()
     attrs: Mapping[str, Any] = field(default_factory=dict)
     problem: str = ""
-    fields: tuple[str, ...] = ()
+    fields: Mapping[str, int] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return f"'{self.name}' ({' × '.join(map(str, self.shape)) or 'one number'})"
@@ -94,6 +94,10 @@ def open_container(path: Path, work: Work) -> Container:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise InputError(f"'{path}' cannot be read as {form}: {error}. Is it complete?") from error
+
+
+def fields_of(dtype: np.dtype[Any]) -> dict[str, int]:
+    return {name: math.prod(dtype[name].shape) for name in dtype.names or ()}
 
 
 def problem_of(dtype: np.dtype[Any]) -> str:

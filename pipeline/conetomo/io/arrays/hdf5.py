@@ -13,6 +13,7 @@ from conetomo.io.arrays.containers import (
     Entry,
     Work,
     attributes,
+    fields_of,
     problem_of,
 )
 from conetomo.io.arrays.sources import BoxSource
@@ -81,7 +82,7 @@ def _opened(path: Path, matlab: bool) -> Container:
             if node.attrs.get("MATLAB_empty"):  # what it stores is its shape
                 shape = tuple(np.ravel(node[()]).tolist())
         named = tuple(dims) if all(dims) else ()
-        fields = node.dtype.names or ()
+        fields = fields_of(node.dtype)
         entries.append(Entry(shown, path, shape, source, matlab, named, attrs, problem, fields))
 
     with h5py.File(path, "r", locking=False) as file:

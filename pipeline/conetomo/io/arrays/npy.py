@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from conetomo.errors import InputError
-from conetomo.io.arrays.containers import Container, Entry, Work, problem_of, spare_file
+from conetomo.io.arrays.containers import Container, Entry, Work, fields_of, problem_of, spare_file
 from conetomo.io.arrays.sources import Raw
 
 
@@ -60,7 +60,7 @@ def _npy_entry(
     shape, turned, dtype = (
         formats.read_array_header_1_0 if old else formats.read_array_header_2_0
     )(file)
-    header, fields = file.tell(), () if dtype.hasobject else dtype.names or ()
+    header, fields = file.tell(), {} if dtype.hasobject else fields_of(dtype)
 
     def source() -> Raw:
         found, start = locate()

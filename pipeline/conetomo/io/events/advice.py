@@ -10,7 +10,7 @@ from conetomo.camera import cones
 from conetomo.errors import InputError
 from conetomo.io.events import energies
 from conetomo.io.events.convert import Reading
-from conetomo.io.events.hits import NO_POINTING, TIME_RANGE
+from conetomo.io.events.hits import DEAD_TIME, NO_POINTING, TIME_RANGE
 from conetomo.io.events.tally import Tally
 from conetomo.io.text.lines import CUT_OFF, MALFORMED
 from conetomo.model.arrays import Array
@@ -31,7 +31,10 @@ def verdict(path: Path, tallies: Sequence[Tally], how: Reading) -> list[str]:
         raise InputError(
             f"'{path}' has no usable event ({counts or 'none at all'}). {advice}".strip()
         )
-    (first, total), unit = np.hstack([tally.deposits for tally in tallies]), tallies[0].unit
+    (first, total, unordered), unit = (
+        np.hstack([tally.deposits for tally in tallies]),
+        tallies[0].unit,
+    )
     if lines:
         least = min(tally.least for tally in tallies)
         energies.refuse_impossible(least, total, lines[-1], unit, path)
@@ -40,6 +43,8 @@ def verdict(path: Path, tallies: Sequence[Tally], how: Reading) -> list[str]:
     elif dropped[cones.NO_ANGLE] > kept:
         advice = _advice(cones.NO_ANGLE, sample, how)
         said.append(f"Most events in '{path}' have no valid angle. {advice}")
+    if message := energies.reversal_doubt(first[unordered == 0], total[unordered == 0], path):
+        said.append(message)
     if dropped[cones.OUTSIDE] > 0.05 * kept:
         said.append(
             f"{dropped[cones.OUTSIDE]} events in '{path}' are {cones.OUTSIDE}, and were left out. "
@@ -55,7 +60,7 @@ def _advice(reason: str, sample: Array, how: Reading) -> str:
         return "`--angles` is in degrees; widen it, and check `--energy` and the energies' units."
     if reason == cones.LEVER_RANGE:
         return "`--lever` and the camera's 'min_distance' are in mm; check `--length-unit` too."
-    if reason in (TIME_RANGE, NO_POINTING):
+    if reason in (TIME_RANGE, NO_POINTING, DEAD_TIME):
         return "Times are in seconds, on the file's own clock; 'conetomo info' shows a store's."
     if reason == cones.FAINT:
         return "The camera's thresholds are in keV; check them, and `--energy-unit`."

@@ -8,9 +8,18 @@ import numpy as np
 
 from conetomo.errors import InputError, suggestion
 from conetomo.io.events.hits import HIT_COLUMNS, SINGLE_COLUMNS, Located
+from conetomo.io.events.spellings import spellings, time_unit
 from conetomo.io.text.tables import name_and_unit
 from conetomo.model.arrays import Array
-from conetomo.model.units import KEV, MILLIMETRES, energy_symbol, length_symbol, plain_name
+from conetomo.model.units import (
+    KEV,
+    MILLIMETRES,
+    SECONDS,
+    energy_symbol,
+    length_symbol,
+    plain_name,
+    time_symbol,
+)
 
 # What programs call the hits' columns, and the unit of energy that goes with those names.
 _CONVENTIONS: dict[tuple[str, ...], str | None] = {
@@ -22,7 +31,7 @@ _CONVENTIONS: dict[tuple[str, ...], str | None] = {
     ): "MeV",  # GATE 9
 }
 _SKIPPED = ("_", "")
-_EXTRAS = ("view", "time")
+_EXTRAS, _OF_SINGLES = ("view", "time"), ("run", "order")
 # The same for tables with a row for each hit.
 _SINGLES: dict[tuple[str, ...], str | None] = {
     SINGLE_COLUMNS: None,
@@ -30,7 +39,8 @@ _SINGLES: dict[tuple[str, ...], str | None] = {
     ("EventID", "PostPosition_X", "PostPosition_Y", "PostPosition_Z", "TotalEnergyDeposit"): "MeV",
     ("eventID", "globalPosX", "globalPosY", "globalPosZ", "energy"): "MeV",
 }
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+# By these, a table with `edep` is GATE 9's of hits, and so in MeV.
+_GATE_9_HITS = ("PDGEncoding", "posX")
 
 
 @dataclass(frozen=True)
@@ -80,7 +90,7 @@ class Naming:
         )
 
     def __post_init__(self) -> None:
-        known = (*HIT_COLUMNS, *SINGLE_COLUMNS, *_EXTRAS)
+        known = (*HIT_COLUMNS, *SINGLE_COLUMNS, *_EXTRAS, *_OF_SINGLES)
         for name in set(self.columns) - set(known):
             raise InputError(
                 f"`--columns` maps {', '.join(known)}, not '{name}'.{suggestion(name, known)}"
@@ -117,34 +127,43 @@ class Naming:
 
     def merit(self, names: Sequence[str]) -> int:
         """How many of the hits' columns these names hold. Those of single hits count as all."""
-        found = sum(map(bool, self._matches(names, _convention(names))))
+        found = sum(map(bool, self._pairs(names)[1]))
         return 7 if found < 7 and all(self._singles(names)[1]) else found
 
+    def deposit_places(self, names: Sequence[str]) -> list[int]:
+        """Those of a single hit's x, y, z and energy, if the table has them all."""
+        found = self._singles(names)[1][1:]
+        return [places[0] for places in found] if all(found) else []
+
+    def _matches(
+        self, names: Sequence[str], roles: Sequence[str], usual: Sequence[str]
+    ) -> list[list[int]]:
+        """For each role, the places of the user's name for it, or else of the `usual` one."""
+        return _places(names, [self.columns.get(*pair) for pair in zip(roles, usual, strict=True)])
+
+    def _completed(
+        self, names: Sequence[str], roles: Sequence[str], matches: list[list[int]]
+    ) -> list[list[int]]:
+        """With the other spellings, for the roles that have no place yet."""
+        taken, spelled = {place for found in matches for place in found}, spellings(names)
+        return [
+            found
+            if found or role in self.columns
+            else [i for i, own in enumerate(spelled) if own.role == role and i not in taken]
+            for role, found in zip(roles, matches, strict=True)
+        ]
+
+    def _pairs(self, names: Sequence[str]) -> tuple[tuple[str, ...], list[list[int]]]:
+        """The convention that the table follows, and the places of the two hits' columns."""
+        usual = _convention(names)
+        return usual, self._completed(names, HIT_COLUMNS, self._matches(names, HIT_COLUMNS, usual))
+
     def _singles(self, names: Sequence[str]) -> tuple[tuple[str, ...], list[list[int]]]:
-        """The names of single hits that the table has most of, and their places."""
-        found = {
-            usual: _places(
-                names, [self.columns.get(*p) for p in zip(SINGLE_COLUMNS, usual, strict=True)]
-            )
-            for usual in _SINGLES
-        }
-        return max(found.items(), key=lambda item: sum(map(bool, item[1])))
-
-    def _locate_singles(self, names: Sequence[str], path: object) -> tuple[list[int], Array]:
-        (usual, matches), places = self._singles(names), list[int]()
-        for name, default, found in zip(SINGLE_COLUMNS, usual, matches, strict=True):
-            wanted = self.columns.get(name, default)
-            if not found and str(wanted).isdecimal():
-                found = [_position(int(wanted), len(names), path)]
-            if len(found) != 1 or found[0] in places:
-                raise self._absent(name, str(wanted), names, usual, path)
-            places += found
-        *lengths, energy = (name_and_unit(names[place])[1] for place in places[1:])
-        return places, self.scales([*lengths, energy or _SINGLES[usual]] * 2)
-
-    def _matches(self, names: Sequence[str], usual: Sequence[str]) -> list[list[int]]:
-        pairs = zip(HIT_COLUMNS, usual, strict=True)
-        return _places(names, [self.columns.get(hit, default) for hit, default in pairs])
+        """The same for single hits. A convention that has under four of the names is not one."""
+        found = {usual: self._matches(names, SINGLE_COLUMNS, usual) for usual in _SINGLES}
+        usual = max(found, key=lambda usual: sum(map(bool, found[usual])))
+        matches = self._completed(names, SINGLE_COLUMNS, found[usual])
+        return usual if sum(map(bool, found[usual])) >= 4 else SINGLE_COLUMNS, matches
 
     def locate(self, names: Sequence[str], path: object) -> Located:
         """Among columns with these names, which are empty if the table has none."""
@@ -159,64 +178,99 @@ class Naming:
                 "conetomo knows. Name them in order, with _ for one to skip, as in "
                 f"`--columns {','.join(HIT_COLUMNS)}`."
             )
-        is_paired = sum(map(bool, self._matches(names, _convention(names)))) >= 7
-        if self.columns.keys() & SINGLE_COLUMNS or (not is_paired and all(self._singles(names)[1])):
-            places, scales = self._locate_singles(names, path)
+        paired, single = (sum(map(bool, own(names)[1])) for own in (self._pairs, self._singles))
+        is_named = self.columns.keys() & SINGLE_COLUMNS
+        if is_named or (paired < 7 and single == 5) or (not paired and single >= 3):
+            roles, scales = self._locate_singles(names, path)
         else:
-            places, scales = self._locate_pairs(names, path)
-        extras = self._extras(names, places, path)
-        factors = {name: _factor(name, names[place], path) for name, place in extras.items()}
-        return Located([*places, *extras.values()], scales, factors)
+            roles, scales = self._locate_pairs(names, path)
+        is_single = "event" in roles
+        sought = {"view": self.has_camera, "time": self.finds_time}
+        for role, is_sought in (sought | dict.fromkeys(_OF_SINGLES * is_single, True)).items():
+            if is_sought or role in self.columns:
+                roles |= self._optional(role, names, roles, path)
+        return Located(
+            roles, scales, _seconds(names[roles["time"]], path) if "time" in roles else 1
+        )
 
-    def _locate_pairs(self, names: Sequence[str], path: object) -> tuple[list[int], Array]:
-        usual, places = _convention(names), list[int]()
-        for hit, default, found in zip(
-            HIT_COLUMNS, usual, self._matches(names, usual), strict=True
-        ):
-            wanted = self.columns.get(hit, default)
+    def _required(
+        self,
+        names: Sequence[str],
+        roles: Sequence[str],
+        usual: Sequence[str],
+        matches: list[list[int]],
+        path: object,
+    ) -> dict[str, int]:
+        places = dict[str, int]()
+        for role, default, found in zip(roles, usual, matches, strict=True):
+            wanted = self.columns.get(role, default)
             if not found and str(wanted).isdecimal():
                 found = [_position(int(wanted), len(names), path)]
-            elif self.width and hit not in self.columns:
+            elif self.width and role not in self.columns:
                 found = []
             if len(found) > 1:
+                held = ", ".join(f"'{names[place]}'" for place in found[:5])
                 raise InputError(
-                    f"'{path}' has {len(found)} columns called '{wanted}'. Rename all but one."
+                    f"'{path}' has {len(found)} columns called '{wanted}', or the like: {held}. "
+                    f"Name one with `--columns {role}=NAME`, or rename the others."
                 )
-            if not found and (hit != "e2" or self.needs_e2 or hit in self.columns):
-                raise self._absent(hit, str(wanted), names, usual, path)
-            if found and found[0] in places:
-                other = HIT_COLUMNS[places.index(found[0])]
+            if not found and (role != "e2" or self.needs_e2 or role in self.columns):
+                raise self._absent(role, str(wanted), names, usual, path)
+            for other in (other for other, place in places.items() if [place] == found):
                 raise InputError(
-                    f"`--columns` makes {other} and {hit} the same column of '{path}'."
+                    f"`--columns` makes {other} and {role} the same column of '{path}'."
                 )
-            places += found
-        units = [*(name_and_unit(names[place])[1] for place in places), None][:8]
-        for d in (d for d in (3, 7) if d < len(places)):
-            if places[d] in _places(names, [usual[d]])[0]:
-                units[d] = units[d] or _CONVENTIONS[usual]
+            places |= {role: found[0]} if found else {}
+        return places
+
+    def _locate_singles(self, names: Sequence[str], path: object) -> tuple[dict[str, int], Array]:
+        usual, matches = self._singles(names)
+        places = self._required(names, SINGLE_COLUMNS, usual, matches, path)
+        *lengths, energy = (_unit(names, places[role]) for role in SINGLE_COLUMNS[1:])
+        deposit = plain_name(names[places["energy"]])
+        is_gate = deposit == "totalenergydeposit" or (
+            deposit == "edep" and all(_places(names, _GATE_9_HITS))
+        )
+        return places, self.scales(
+            [*lengths, energy or ("MeV" if is_gate else _SINGLES[usual])] * 2
+        )
+
+    def _locate_pairs(self, names: Sequence[str], path: object) -> tuple[dict[str, int], Array]:
+        usual, matches = self._pairs(names)
+        places = self._required(names, HIT_COLUMNS, usual, matches, path)
+        units = [*(_unit(names, place) for place in places.values()), None][:8]
+        # Anyone might call a column energy1, so one name alone does not show GATE's unit.
+        unit = _CONVENTIONS[usual] if sum(map(bool, _places(names, usual))) > 1 else None
+        for role, d in (("e1", 3), ("e2", 7)):
+            if role in places:
+                is_usual = places[role] in _places(names, [usual[d]])[0]
+                is_deposit = is_usual or spellings(names)[places[role]].role == role
+                units[d] = units[d] or (unit if is_deposit else None)
         return places, self.scales(units)
 
-    def _extras(self, names: Sequence[str], taken: Sequence[int], path: object) -> dict[str, int]:
-        """The places of those that the table has."""
-        places = dict[str, int]()
-        for name, is_sought in zip(_EXTRAS, (self.has_camera, self.finds_time), strict=True):
-            if not (is_sought or name in self.columns):
-                continue
-            wanted = self.columns.get(name, "" if self.width else name)
-            spellings = [wanted, *(f"time_{unit}" for unit in _SECONDS if wanted == "time")]
-            found = [place for own in _places(names, spellings if wanted else []) for place in own]
-            if not found and str(wanted).isdecimal():
-                found = [_position(int(wanted), len(names), path)]
-            if not found and name in self.columns:
-                raise self._absent(name, str(wanted), names, (), path)
-            if len(found) > 1 or set(found) & set(taken):
-                raise InputError(
-                    f"'{path}' has no one column that is only {name}. Name it with "
-                    f"`--columns {name}=NAME`."
-                )
-            if found:
-                places[name] = found[0]
-        return places
+    def _optional(
+        self, role: str, names: Sequence[str], taken: Mapping[str, int], path: object
+    ) -> dict[str, int]:
+        """The place of that role, if the table has it."""
+        wanted = self.columns.get(role, "" if self.width else role)
+        found = _places(names, [wanted])[0] if wanted else []
+        if not found and wanted and role not in self.columns:
+            spelled = enumerate(spellings(names))
+            found = [i for i, own in spelled if own.role == role and i not in taken.values()]
+            found = [i for i in found if "global" in plain_name(names[i])][:1] or found[:1]
+        if not found and str(wanted).isdecimal():
+            found = [_position(int(wanted), len(names), path)]
+        if not found and role in self.columns:
+            raise self._absent(role, str(wanted), names, (), path)
+        if role in _OF_SINGLES and role not in self.columns:
+            found = [place for place in found if place not in taken.values()][:1]
+        # A time may also be the user's choice for the order.
+        if len(found) > 1 or (set(found) & set(taken.values()) and role != "order"):
+            raise InputError(
+                f"'{path}' has no one column that is only {role}. Name it with "
+                f"`--columns {role}=NAME`."
+            )
+        return {role: found[0]} if found else {}
 
     def _absent(
         self, hit: str, wanted: str, names: Sequence[str], usual: Sequence[str], path: object
@@ -230,16 +284,17 @@ class Naming:
         )
 
 
-def _factor(extra: str, name: str, path: object) -> float:
-    """To the unit that it is stored in."""
-    unit = name_and_unit(name)[1] or plain_name(name).partition("time_")[2]
-    if extra != "time" or not unit:
-        return 1.0
-    if unit not in _SECONDS:
+def _unit(names: Sequence[str], place: int) -> str | None:
+    return name_and_unit(names[place])[1] or spellings(names)[place].unit
+
+
+def _seconds(name: str, path: object) -> float:
+    """In one unit of that column of times."""
+    if (symbol := time_symbol(unit := time_unit(name))) is None:
         raise InputError(
-            f"In '{path}', the unit '{unit}' of the time is not one of {', '.join(_SECONDS)}."
+            f"In '{path}', the unit '{unit}' of the time is not one of {', '.join(SECONDS)}."
         )
-    return _SECONDS[unit]
+    return SECONDS[symbol]
 
 
 def _places(names: Sequence[str], wanted: Sequence[str | int]) -> list[list[int]]:

@@ -13,18 +13,24 @@ from conetomo import registry
 from conetomo.camera.cones import MISSING, cones_of
 from conetomo.errors import InputError
 from conetomo.io.events.columns import Naming
-from conetomo.io.events.hits import NO_POINTING, TIME_RANGE, some_deposits
-from conetomo.io.events.orientation import Orientation
-from conetomo.io.events.sequencing import sequenced
+from conetomo.io.events.hits import DEAD_TIME, NO_POINTING, TIME_RANGE, some_deposits
+from conetomo.io.events.sequencing import Order, sequenced
 from conetomo.io.events.spool import Spool
 from conetomo.io.events.tally import Tally
 from conetomo.io.text.lines import MALFORMED, TextFile
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.model.events import stored_as
+from conetomo.model.orientation import Orientation
 from conetomo.model.selection import Selection
 from conetomo.store.paths import Local, Place, place
 from conetomo.store.sharing import require_seen
+
+_OVERRIDDEN = (
+    "`--orientation` overrides the pointing that '{path}' gives its events (GX and GZ). The two may "
+    "differ by up to one step of the orientation: cosima holds the next line's pointing, where "
+    "conetomo interpolates between two lines."
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Reading:
     skip_malformed: bool = False
     camera: Camera | None = None
     view: int | None = None
-    unordered: bool = False
+    order: Order = "stated"
     orientation: Orientation | None = None
 
 
@@ -79,22 +85,22 @@ def _converted(path: Path, how: Reading, folder: Place | None, name: str, piece:
     row = registry.EVENT_FORMATS[how.form]
     naming = replace(how.naming, usual_units=(row.length_unit, row.energy_unit), taken=[1.0])
     batches = registry.load(row.home).read(file, naming, *([] if piece is None else [piece]))
-    kept, first_hits, deposits, least = 0, np.empty((0, 8)), [np.empty((2, 0))], np.inf
+    kept, first_hits, deposits, least = 0, np.empty((0, 8)), [np.empty((3, 0))], np.inf
     spool, known = Spool(folder, name), set[str]()
     times = np.tile([np.inf, -np.inf], (len(how.camera.view or [None]) if how.camera else 1, 1))
-    for hits, extras in sequenced(batches, file, how.selection.lines):
+    for hits, extras, as_listed in sequenced(batches, file, how.selection.lines, how.order):
         extras = _with_views(extras, len(hits), how, path)
         hits, extras = _timely(hits, extras, how, file, times)
-        if how.unordered and "unordered" not in extras:
+        if how.order == "unknown" and "unordered" not in extras:
             extras = {**extras, "unordered": np.ones(len(hits))}
-        found = cones_of(hits, extras, how.selection, how.camera)
+        found = cones_of(hits, extras, how.selection, how.camera, as_listed)
         variables = {n: v.astype(stored_as(n), copy=False) for n, v in found.variables.items()}
         known |= {n for n, v in variables.items() if n not in extras or np.isfinite(v).any()}
         spool.add(variables)
         file.dropped.update(found.dropped)
         kept, least = kept + len(found.kept), min(least, found.least)
         first_hits = first_hits if len(first_hits) else hits[:1000].copy()
-        deposits.append(some_deposits(hits, how.selection))
+        deposits.append(some_deposits(hits, how.selection, extras.get("unordered")))
     facts = (file.warnings, file.included, file.truncated, first_hits, np.hstack(deposits))
     return Tally(kept, +file.dropped, *facts, least, naming.taken[0], known, times, spool.closed())
 
@@ -120,9 +126,15 @@ def _timely(
         {MISSING: int(np.isnan(at).sum()), TIME_RANGE: int(((at < low) | (at > high)).sum())}
     )
     if how.orientation:
-        x, z = how.orientation.at(at)
-        file.dropped[NO_POINTING] += int((kept & np.isnan(x[:, 0])).sum())
-        extras, kept = {**extras, "pointing_x": x, "pointing_z": z}, kept & ~np.isnan(x[:, 0])
+        message = _OVERRIDDEN.format(path=file.path)
+        if np.isfinite(extras.get("pointing_z", np.nan)).any() and message not in file.warnings:
+            file.warnings.append(message)
+        rotations = how.orientation.at(at)
+        extras = {**extras, "pointing_x": rotations[:, :, 0], "pointing_z": rotations[:, :, 2]}
+        outside, dead = np.isnan(rotations[:, 0, 0]), how.orientation.is_dead(at)
+        for reason, is_dropped in ((NO_POINTING, outside), (DEAD_TIME, dead)):
+            file.dropped[reason] += int((kept & is_dropped).sum())
+            kept &= ~is_dropped
     return hits[kept], {name: values[kept] for name, values in extras.items()}
 
 
@@ -144,7 +156,7 @@ def _with_views(
     if len(wrong):
         raise InputError(
             f"'{path}' has an event of view {wrong[0]:g}, but the camera has {most}. The column "
-            "'view' counts from 0."
+            f"'view' counts from 0, so the camera's last [[view]] is {most - 1} there."
         )
     others = {name: values for name, values in extras.items() if name != "view"}
     return others | {"view": views} if how.camera.view else others

@@ -28,13 +28,13 @@ def doubt(first: Array, total: Array, lines: Sequence[float], unit: float, path:
     line = lines[-1]
     if not len(total):
         return _doubt_of_first(first, line, unit, path)
-    peak, share = _peak(total)
+    peak, share = commonest(total)
     near = np.mean(np.abs(total[:, None] / lines - 1).min(axis=1) < _NEAR)
     above = total[total > (1 + _NEAR) * line]
     if len(above) > 0.2 * len(total) and near >= 0.02:
         return (
             f"In '{path}', {len(above) / len(total):.0%} of the events deposit more than the line "
-            f"of {line:g} keV, most often {_peak(above)[0]:.4g} keV. Correct `--energy`, or keep "
+            f"of {line:g} keV, most often {commonest(above)[0]:.4g} keV. Correct `--energy`, or keep "
             "one line's events with `--window`."
         )
     line = min(lines, key=lambda line: abs(np.log(peak / line)))
@@ -49,8 +49,41 @@ def refuse_impossible(least: float, total: Array, line: float, unit: float, path
     if len(total) and least > (1 + _NEAR) * line:
         raise InputError(
             f"{_sums(total, path)}, so no event can come from a line of {line:g} keV. "
-            f"{_remedy(_peak(total)[0], line, unit)}"
+            f"{_remedy(commonest(total)[0], line, unit)}"
         )
+
+
+def _beyond_the_edge(first: Array, second: Array) -> tuple[Array, Array]:
+    """For the events that deposit the commonest sum, and so probably all their energy: whether the
+    first deposit is clearly more than a Compton scatter can leave, and whether the second is.
+    """
+    total = first + second
+    is_full = np.isfinite(total) & (total > 0)
+    if is_full.any():
+        is_full &= np.abs(total / commonest(total[is_full])[0] - 1) < 0.03
+    # A photon that scatters straight back keeps the least. The margin is for the resolution.
+    least = 0.7 * total[is_full] / (1 + 2 * total[is_full] / ELECTRON_KEV)
+    return second[is_full] < least, first[is_full] < least
+
+
+def reversal_doubt(first: Array, total: Array, path: object) -> str:
+    """A warning if many pairs of hits are possible only in the other order; or nothing."""
+    wrong, _ = _beyond_the_edge(first, total - first)
+    if wrong.sum() < max(10, 0.05 * len(wrong)):
+        return ""
+    return (
+        f"In '{path}', {wrong.mean():.0%} of the events with the full energy have a first deposit "
+        "beyond the Compton edge, so many more will have their hits in the wrong order. If the "
+        "camera cannot tell the order, import with `--unordered`; or check which column is e1."
+    )
+
+
+def are_in_order(first: Array, second: Array) -> bool:
+    """Whether pairs are listed in the one possible order wherever the Compton edge allows only one,
+    though they are not simply sorted by their deposits.
+    """
+    wrong, right = _beyond_the_edge(first, second)
+    return bool(right.sum() >= 20 + 50 * wrong.sum() and np.mean(first > second) > 0.05)
 
 
 def _doubt_of_first(first: Array, line: float, unit: float, path: object) -> str:
@@ -64,16 +97,16 @@ def _doubt_of_first(first: Array, line: float, unit: float, path: object) -> str
     )
 
 
-def _peak(total: Array) -> tuple[float, float]:
+def commonest(total: Array) -> tuple[float, float]:
     """The commonest sum, and the share of the sums within 2% of it."""
     rising = np.sort(total)
-    counts = np.searchsorted(rising, 1.04 * rising) - np.arange(len(rising))
+    counts = (np.searchsorted(rising, 1.04 * rising) - np.arange(len(rising))).clip(1)
     at = int(np.argmax(counts))
     return float(np.median(rising[at : at + counts[at]])), counts[at] / len(rising)
 
 
 def _sums(total: Array, path: object) -> str:
-    return f"The deposits in '{path}' most often sum to {_peak(total)[0]:.4g} keV"
+    return f"The deposits in '{path}' most often sum to {commonest(total)[0]:.4g} keV"
 
 
 def _remedy(peak: float, line: float, unit: float) -> str:

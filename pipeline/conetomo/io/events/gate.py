@@ -1,5 +1,6 @@
-"""A table in a ROOT file, such as GATE's cones."""
+"""A table in a ROOT file, such as Geant4's ntuples and GATE's hits, singles and cones."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +12,14 @@ from conetomo.errors import InputError, extra, suggestion
 from conetomo.io.events.binary import reading, starts_with
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.hits import Batch, Singles
+from conetomo.io.events.tabular import Lists, Table
 from conetomo.io.text.lines import TextFile
 from conetomo.io.text.tables import BATCH
+from conetomo.model.arrays import Array
 
 _TABLES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+# The C++ types of a branch whose entries are several numbers.
+_LIST = re.compile(r"^(?!char)\w+\[|(vector|array|RVec)<(?!std::)")
 
 
 def recognises(file: TextFile, naming: Naming) -> bool:
@@ -25,14 +30,29 @@ def read(source: TextFile, naming: Naming) -> Iterator[Batch | Singles]:
     path, uproot = source.path, extra("uproot", "events")
     with reading(path, "ROOT"), path.open("rb") as raw, uproot.open(raw, array_cache=None) as file:
         name = _chosen(file, naming, path)
-        tree, names = file[name], list(file[name].keys())
         if name == "Cones":  # GATE's, whichever of its branches are asked for
             naming = replace(naming, usual_units=("mm", "MeV"))
-        located = naming.locate(names, path)
-        for start in range(0, tree.num_entries, 8 * BATCH):
-            span = {"entry_start": start, "entry_stop": min(start + 8 * BATCH, tree.num_entries)}
-            columns = [np.asarray(tree[names[place]].array(**span)) for place in located.places]
-            yield located.batch([values.reshape(len(values)) for values in columns])
+        yield from _table(file[name]).batches(naming, source)
+
+
+def _table(tree: Any) -> Table:
+    # Geant4 writes the count of entries as a float.
+    names, count = list(tree.keys()), int(tree.num_entries)
+
+    def blocks(places: list[int]) -> Iterator[list[Array | Lists]]:
+        for start in range(0, count, 8 * BATCH):
+            span = {"entry_start": start, "entry_stop": min(start + 8 * BATCH, count)}
+            yield [_column(tree[names[place]].array(**span)) for place in places]
+
+    types = (str(getattr(tree[name], "typename", "")) for name in names)
+    return Table(names, [i for i, kind in enumerate(types) if _LIST.search(kind)], blocks)
+
+
+def _column(branch: Any) -> Array | Lists:
+    awkward = extra("awkward", "events")
+    if branch.ndim == 1:
+        return np.asarray(branch)
+    return Lists(np.asarray(awkward.num(branch)), np.asarray(awkward.flatten(branch)))
 
 
 def _chosen(file: Any, naming: Naming, path: Path) -> str:
@@ -50,7 +70,7 @@ def _chosen(file: Any, naming: Naming, path: Path) -> str:
     if "Cones" in trees:
         return "Cones"
     if len(trees) > 1:
-        trees = [name for name in trees if naming.merit(list(file[name].keys())) >= 7]
+        trees = [name for name in trees if _table(file[name]).merit(naming) >= 7]
     if len(trees) != 1:
         raise InputError(f"The trees of '{path}' are {held}. Name the events' with `--variable`.")
     return trees[0]

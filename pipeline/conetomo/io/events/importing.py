@@ -19,17 +19,23 @@ from conetomo.io.events.advice import verdict
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.convert import Reading, convert, pieces_of, recognise
 from conetomo.io.events.joining import joined
-from conetomo.io.events.orientation import Orientation
+from conetomo.io.events.orientation import read_orientation
+from conetomo.io.events.sequencing import Order
 from conetomo.io.events.tally import Tally
 from conetomo.io.specs import read_camera, stored_camera
+from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.model.events import (
+    DIRECTIONS_ONLY,
     EVENT_CHUNK,
+    FILE_EVENTS,
+    FILE_TIMES,
     TIME_SHARES,
     EventData,
     camera_attribute,
     events_dataset,
 )
+from conetomo.model.orientation import Orientation
 from conetomo.model.selection import Selection
 from conetomo.registry import EVENT_FORMATS
 from conetomo.runtime.compute import compute, timed
@@ -61,8 +67,13 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
     check_store(output.path, output.overwrite)
     views = len(camera.view or [None]) if camera else 1
     orientation = (
-        Orientation.read(Path(options["orientation"])) if "orientation" in options else None
+        read_orientation(Path(options["orientation"])) if "orientation" in options else None
     )
+    if orientation and selection.time:
+        orientation = orientation.covering(*selection.time)
+    if is_unordered and "ordered" in options:
+        raise InputError("Give either `--ordered` or `--unordered`.")
+    order: Order = "unknown" if is_unordered else "rows" if "ordered" in options else "stated"
     readings = [
         Reading(
             format or recognise(path, naming),
@@ -71,7 +82,7 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
             "skip_malformed" in options,
             camera,
             0 if views == 1 else number if views == len(paths) else None,
-            is_unordered,
+            order,
             orientation,
         )
         for number, path in enumerate(paths)
@@ -84,7 +95,8 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
     with running(output, settings) as run:
         require_shared(map(place, paths))
         work = run.folder("read")
-        tallies = _read(paths, readings, work, output.progress)
+        by_file = _read(paths, readings, work, output.progress)
+        tallies = [tally for own in by_file for tally in own]
         files = [*paths, *(path for tally in tallies for path in tally.included)]
         guard.reading(*files)
         for path, count in Counter(path.resolve() for path in files).items():
@@ -101,11 +113,18 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
             **selection.attrs(),
             **camera_attribute(camera),
             **_inherited(stores, selection, tallies),
+            **_runs(by_file, selection),
         }
+        if not all(EVENT_FORMATS[how.form].has_positions for how in readings):
+            attrs[DIRECTIONS_ONLY] = True
+        if orientation and len(orientation.times) > 1:
+            _warn_of_overlap(paths, by_file)
         # Many events get larger chunks, since each file costs about a millisecond.
         chunk = EVENT_CHUNK * int(np.clip(kept // (16 * EVENT_CHUNK), 1, 8))
         without = ["lever"] if any("lever" not in data.variables for data in stores) else []
-        run.write(events_dataset(joined(tallies, work, chunk, without), "mm", attrs))
+        events = events_dataset(joined(tallies, work, chunk, without), "mm", attrs)
+        orientation = orientation or _inherited_orientation(stores, len(paths))
+        run.write(events.assign_coords(orientation.coordinates() if orientation else {}))
 
 
 def _chosen(
@@ -138,7 +157,7 @@ def _inherited(
     stores: Sequence[EventData], selection: Selection, tallies: Sequence[Tally]
 ) -> dict[str, Any]:
     """What stores knew besides their events, and the share of each view's time that is left."""
-    names = ("angular_resolution", TIME_SHARES)
+    names = ("angular_resolution", TIME_SHARES, DIRECTIONS_ONLY)
     attrs = {name: data.attrs[name] for data in stores[:1] for name in names if name in data.attrs}
     times = np.array([tally.times for tally in tallies])
     first, last = times[:, :, 0].min(axis=0), times[:, :, 1].max(axis=0)
@@ -151,9 +170,46 @@ def _inherited(
     return attrs
 
 
+def _spans(by_file: Sequence[Sequence[Tally]]) -> Array:
+    """Each file's first and last time, before any selection."""
+    times = (np.concatenate([tally.times for tally in own]) for own in by_file)
+    return np.array([(own[:, 0].min(), own[:, 1].max()) for own in times])
+
+
+def _runs(by_file: Sequence[Sequence[Tally]], selection: Selection) -> dict[str, Any]:
+    """What an exposure is inferred from, besides the events' times. Each file is one run."""
+    if not any("time" in tally.known for own in by_file for tally in own):
+        return {}
+    attrs: dict[str, Any] = {FILE_EVENTS: [sum(tally.kept for tally in own) for own in by_file]}
+    return attrs | ({FILE_TIMES: _spans(by_file).tolist()} if selection.time else {})
+
+
+def _warn_of_overlap(paths: Sequence[Path], by_file: Sequence[Sequence[Tally]]) -> None:
+    spans = _spans(by_file)
+    for a, b in itertools.pairwise(np.argsort(spans[:, 0])):
+        if min(spans[a, 1], spans[b, 1]) - spans[b, 0] > 0.1 * np.ptp(spans[b]):
+            warn(
+                f"'{paths[a]}' and '{paths[b]}' cover the same times, so they count as parts of "
+                "one observation, whose exposure is the orientation's. If each is a whole run of "
+                "it, their fluxes will add up."
+            )
+            return
+
+
+def _inherited_orientation(stores: Sequence[EventData], inputs: int) -> Orientation | None:
+    parts = [own for data in stores if (own := data.orientation())]
+    joined = Orientation.joined(parts) if len(parts) == inputs else None
+    if parts and not joined:
+        warn(
+            "These inputs do not share one orientation, nor follow one another in time. The events "
+            "keep their pointing, but the live time and the Earth's shadow are lost."
+        )
+    return joined
+
+
 def _read(
     paths: Sequence[Path], readings: Sequence[Reading], work: Place, progress: bool
-) -> Sequence[Tally]:
+) -> list[list[Tally]]:
     """Of each piece of each file, in order. Each file is judged as a whole."""
     pieces = [
         (number, piece)
@@ -179,8 +235,9 @@ def _read(
     with timed("read"):
         fresh = dict(zip(jobs, compute(*jobs.values(), progress=progress), strict=True))
     tallies = [tally or fresh[i] for i, tally in enumerate(found)]
-    by_file = itertools.groupby(zip(pieces, tallies, strict=True), lambda pair: pair[0][0])
-    for number, own in by_file:
-        for message in verdict(paths[number].absolute(), [t for _, t in own], readings[number]):
+    grouped = itertools.groupby(zip(pieces, tallies, strict=True), lambda pair: pair[0][0])
+    by_file = [[tally for _, tally in own] for _, own in grouped]
+    for path, own, how in zip(paths, by_file, readings, strict=True):
+        for message in verdict(path.absolute(), own, how):
             warn(message)
-    return tallies
+    return by_file

@@ -5,7 +5,7 @@ import operator
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,36 +14,24 @@ from conetomo.errors import InputError
 from conetomo.io.events import raw_hits
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.hits import FLAGGED, NOT_COMPTON, Batch, Singles, scaled
+from conetomo.io.events.megalib_events import (
+    WHEN,
+    Event,
+    Fault,
+    numbers,
+    time_and_pointing,
+    turned,
+    when,
+)
 from conetomo.io.text import ranges, tables
 from conetomo.io.text.lines import TextFile
-from conetomo.model.arrays import Array
-from conetomo.model.sky import unit_vectors
 
-_USED = ("ET", "CE", "CD", "RX", "RZ", "TI", "GX", "GZ", "HZ")
+_USED = ("ET", "CE", "CD", "RX", "RZ", *WHEN)
 _NAMING = re.compile(rb"\b(IN|NF)\s")
 _MOST_LINES = 10**6  # between two events
-# After its hits, an event's row has these errors, whether the camera was turned, its time, the
-# longitudes and latitudes of the camera's x and z, and whether it has only a horizon pointing.
+# After its hits, an event's row has these errors, and then its `when`.
 _ERROR_NAMES = ("first_deposit_error", "second_deposit_error", "lever_error")
-_ERRORS, _TURNED, _TIME, _X, _Z, _HORIZON = slice(8, 11), 11, 12, slice(13, 15), slice(15, 17), 17
-_ONLY_HORIZON = (
-    "Some events have a pointing only to the horizon (HX, HZ), which is not used. A map of the sky "
-    "will be in the camera's frame, unless `--orientation` gives the Galactic one."
-)
-
-
-@dataclass
-class _Event:
-    """The line at which it starts, and those of its lines that matter, by keyword."""
-
-    start: int
-    lines: dict[str, tuple[int, str]] = field(default_factory=dict)
-    last: tuple[int, str] = (0, "")  # the number and the keyword of its last line
-    ends_the_file: bool = False  # with no EN, IN or NF after it
-
-
-class _Fault(Exception):
-    """A line's number, and what is wrong there."""
+_ERRORS, _WHEN = slice(8, 11), slice(11, None)
 
 
 def recognises(file: TextFile, naming: Naming) -> bool:
@@ -78,26 +66,16 @@ def read(
     if span is None and raw_hits.holds_them(file):
         yield from raw_hits.read(file, naming)
         return
-    hits, scales = _all_hits(file), naming.scales()
+    hits, scales = _all_hits(file, naming), naming.scales()
     while batch := list(itertools.islice(hits, tables.BATCH)):
         rows = np.array(batch).T
-        if naming.has_camera and rows[_TURNED].any():
-            raise InputError(
-                f"'{file.path}' turns the camera with RX or RZ, but `--camera` takes hits in its "
-                "own frame. Give each position as a view, with a file that has no such lines."
-            )
         errors = np.abs(rows[_ERRORS]) * scales[[3, 7, 0], None]
         errors[:, ~errors.any(axis=0)] = np.nan  # zeros stand for errors that were never set
-        x, z = unit_vectors(*rows[_X]), unit_vectors(*rows[_Z])
-        is_off = ~(np.abs((x * z).sum(axis=1)) < 0.02)  # as where an unknown pointing is all zeros
-        x[is_off], z[is_off] = np.nan, np.nan
-        if rows[_HORIZON].any() and _ONLY_HORIZON not in file.warnings:
-            file.warnings.append(_ONLY_HORIZON)
-        extras = {"time": rows[_TIME], "pointing_x": x, "pointing_z": z}
+        extras = time_and_pointing(rows[_WHEN], file)
         yield Batch(scaled(rows[:8], scales), extras | dict(zip(_ERROR_NAMES, errors, strict=True)))
 
 
-def _all_hits(top: TextFile) -> Iterator[list[float]]:
+def _all_hits(top: TextFile, naming: Naming) -> Iterator[list[float]]:
     """Of a file, and in their places those of the files that it names. All share one tally."""
     opened, seen = [(top, top.path.resolve(), _entries(top))], {top.path.resolve()}
     while opened:
@@ -109,8 +87,8 @@ def _all_hits(top: TextFile) -> Iterator[list[float]]:
                 top.warnings.append(
                     f"'{file.path}' is cut off; the events before the cut are kept."
                 )
-        elif isinstance(entry, _Event):
-            yield from _tallied(file, entry)
+        elif isinstance(entry, Event):
+            yield from _tallied(file, entry, naming)
         else:
             path = _named(file, *entry)
             where = f"'{file.path}', line {entry[0]}, names '{path}'"
@@ -138,7 +116,7 @@ def _named(file: TextFile, number: int, name: str) -> Path:
     )
 
 
-def _entries(file: TextFile) -> Iterator[_Event | tuple[int, str]]:
+def _entries(file: TextFile) -> Iterator[Event | tuple[int, str]]:
     """Each event, and each line that names another file."""
     event, latest, in_footer = None, 0, False
     for count, (number, line) in enumerate(file.lines()):
@@ -152,7 +130,7 @@ def _entries(file: TextFile) -> Iterator[_Event | tuple[int, str]]:
                 yield event
             event, in_footer = None, False
             if keyword == "SE":
-                event, latest = _Event(number, last=(number, keyword)), count
+                event, latest = Event(number, last=(number, keyword)), count
             elif keyword != "EN":
                 yield number, rest
         elif keyword in ("Type", "TY", "HT", "HTsim", "STARTBINARYSTREAM"):
@@ -171,7 +149,7 @@ def _entries(file: TextFile) -> Iterator[_Event | tuple[int, str]]:
         yield replace(event, ends_the_file=file.reaches_the_end)
 
 
-def _refuse_other_files(file: TextFile, keyword: str, rest: str, event: _Event | None) -> None:
+def _refuse_other_files(file: TextFile, keyword: str, rest: str, event: Event | None) -> None:
     if keyword == "STARTBINARYSTREAM":
         raise InputError(f"'{file.path}' is in MEGAlib's binary form. Have it written as text.")
     is_raw = keyword.startswith("HT") and not (event and "ET" in event.lines)
@@ -182,7 +160,7 @@ def _refuse_other_files(file: TextFile, keyword: str, rest: str, event: _Event |
         )
 
 
-def _tallied(file: TextFile, event: _Event) -> Iterator[list[float]]:
+def _tallied(file: TextFile, event: Event, naming: Naming) -> Iterator[list[float]]:
     """The event's hits, or nothing if it is counted as dropped."""
     try:
         if "BD" in event.lines:
@@ -190,11 +168,11 @@ def _tallied(file: TextFile, event: _Event) -> Iterator[list[float]]:
         elif _kind(event) != "CO":
             file.dropped[NOT_COMPTON] += 1
         else:
-            yield _hits(event)
+            yield _hits(event, naming, file)
             # MEGAlib ends every line, so the file was cut after all that its last event needs.
             if event.ends_the_file and file.unended and event.last[1] != "CD":
                 file.truncated = True
-    except _Fault as fault:
+    except Fault as fault:
         number, reason = fault.args
         if event.ends_the_file and number in (event.start, event.last[0]):
             file.cut_off(event.last[0])
@@ -202,42 +180,24 @@ def _tallied(file: TextFile, event: _Event) -> Iterator[list[float]]:
             file.malformed(number, reason)
 
 
-def _kind(event: _Event) -> str:
+def _kind(event: Event) -> str:
     kind = event.lines.get("ET", (0, ""))[1].strip()
     if len(kind) < 2:
-        raise _Fault(event.start, "the event that starts there has no type (ET)")
+        raise Fault(event.start, "the event that starts there has no type (ET)")
     return kind
 
 
-def _hits(event: _Event) -> list[float]:
+def _hits(event: Event, naming: Naming, file: TextFile) -> list[float]:
     """CE holds the scattered photon's energy and the electron's, and CD the two hits.
 
     Each value or point is followed by its error.
     """
-    energies = _numbers(event, "CE", 4)
+    energies = numbers(event, "CE", 4)
     # CD has 18 numbers. Twelve will do, unless they are the end of the file.
-    places = _numbers(event, "CD", 18 if event.ends_the_file and event.last[1] == "CD" else 12)
-    first, second = places[:3], places[6:9]
-    errors, is_turned = [energies[3], energies[1], _across(places)], False
-    if "RX" in event.lines or "RZ" in event.lines:
-        axes = _camera_axes(event)
-        first, second = (np.array([first, second]) @ axes).tolist()
-        is_turned = np.trace(axes) < 3 - 1e-6
-    return [*first, energies[2], *second, energies[0], *errors, is_turned, *_when(event)]
-
-
-def _when(event: _Event) -> list[float]:
-    """These do not move the cone, so one that cannot be read is only not known."""
-    found = []
-    for keyword, count in (("TI", 1), ("GX", 2), ("GZ", 2)):
-        try:
-            values = _numbers(event, keyword, count)
-        except _Fault:
-            values = [np.nan] * count
-        if keyword == "TI" and len(values) == 2:  # seconds, and nanoseconds
-            values[0] += 1e-9 * values[1]
-        found += [value if abs(value) < 1e30 else np.nan for value in values[:count]]
-    return [*found, "HZ" in event.lines and "GZ" not in event.lines]
+    places = numbers(event, "CD", 18 if event.ends_the_file and event.last[1] == "CD" else 12)
+    first, second = turned(event, [places[:3], places[6:9]], naming, file)
+    errors = [energies[3], energies[1], _across(places)]
+    return [*first, energies[2], *second, energies[0], *errors, *when(event)]
 
 
 def _across(places: list[float]) -> float:
@@ -246,31 +206,3 @@ def _across(places: list[float]) -> float:
     variances = [places[3 + d] * places[3 + d] + places[9 + d] * places[9 + d] for d in range(3)]
     along = sum(map(operator.mul, steps, variances)) / (sum(steps) or 1)
     return abs((sum(variances) - along) / 2) ** 0.5
-
-
-def _camera_axes(event: _Event) -> Array:
-    """Rows of the camera's x, y and z. As in MEGAlib, one that is not given is not turned."""
-    x, z = (
-        np.array(_numbers(event, keyword, 3)[:3] if keyword in event.lines else usual)
-        for keyword, usual in (("RX", [1.0, 0, 0]), ("RZ", [0, 0, 1.0]))
-    )
-    with np.errstate(all="ignore"):
-        x, z = x / np.sqrt(x @ x), z / np.sqrt(z @ z)
-        if not abs(x @ z) < 0.02:
-            number = event.lines.get("RZ", event.lines.get("RX", (0, "")))[0]
-            raise _Fault(number, "RX and RZ are not two directions at a right angle")
-    y = [z[1] * x[2] - z[2] * x[1], z[2] * x[0] - z[0] * x[2], z[0] * x[1] - z[1] * x[0]]
-    return np.array([x, y, z])
-
-
-def _numbers(event: _Event, keyword: str, least: int) -> list[float]:
-    if keyword not in event.lines:
-        raise _Fault(event.start, f"the event that starts there has no {keyword} line")
-    number, text = event.lines[keyword]
-    try:
-        values = [float(word) for word in text.split()]
-    except ValueError:
-        raise _Fault(number, f"{keyword} holds something that is not a number") from None
-    if len(values) < least:
-        raise _Fault(number, f"{keyword} has {len(values)} numbers, not {least} or more")
-    return values

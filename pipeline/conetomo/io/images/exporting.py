@@ -25,6 +25,8 @@ from conetomo.store.outputs import check_file, check_store, replacing, scratch_b
 from conetomo.store.paths import place
 from conetomo.store.run import Output, write
 
+_SCALE = ("value_units", "exposure_seconds", "exposure_source")
+
 
 def export_image(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
     """Returns how the image is placed, in the unit that the file has."""
@@ -73,7 +75,7 @@ def export_image(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
         "first_voxel_at": (grid.lower + grid.spacing / 2).tolist(),
     }
     facts |= {"lines": list(lines)} if lines else {}
-    facts |= {name: found.attrs[name] for name in ("value_units",) if name in found.attrs}
+    facts |= {name: found.attrs[name] for name in _SCALE if name in found.attrs}
     return facts | layout.units_attribute(units)
 
 
@@ -87,7 +89,7 @@ def _export_sky(sky: SkyImage, output: Output) -> dict[str, Any]:
     with replacing(str(output.path), output.overwrite) as file:
         registry.load(form.home).write(file, sky)
     facts = {"wrote": str(output.path), "nside": sky.pixels.nside, "ordering": "RING"}
-    return facts | {name: sky.attrs[name] for name in ("frame", "value_units") if name in sky.attrs}
+    return facts | {name: sky.attrs[name] for name in ("frame", *_SCALE) if name in sky.attrs}
 
 
 def _format(path: str, image: Image) -> registry.ImageFormat:

@@ -1,6 +1,10 @@
 """A HEALPix map in FITS, with a column for each line."""
 
+import math
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from conetomo.errors import extra
 from conetomo.model.sky import SkyImage
@@ -17,4 +21,26 @@ def write(path: Path, sky: SkyImage) -> None:
     )
     table.header.update(FIRSTPIX=0, LASTPIX=sky.pixels.count - 1, INDXSCHM="IMPLICIT")
     table.header.update({"COORDSYS": "G"} if sky.is_galactic else {}, CREATOR="conetomo")
+    table.header.extend(_cards(sky))
     table.writeto(path, overwrite=True)
+
+
+def _cards(sky: SkyImage) -> list[tuple[str, Any, str]]:
+    """What the values are. A header holds only ASCII."""
+    area = 4 * math.pi / sky.pixels.count
+    cards: list[tuple[str, Any, str]] = [
+        ("PERPIXEL", True, "Values are per pixel, not per steradian"),
+        ("PIXAREA", area, "[sr] Divide by this for an intensity"),
+    ]
+    lines = (
+        sky.lines or np.ravel(sky.attrs.get("lines", sky.attrs.get("source_energy", ()))).tolist()
+    )
+    if len(lines) == 1:
+        cards.append(("LINE", lines[0], "[keV] Energy of the line"))
+    else:
+        cards += [(f"LINE{i}", e, f"[keV] Line of column {i}") for i, e in enumerate(lines, 1)]
+    if "exposure_seconds" in sky.attrs:
+        source = str(sky.attrs.get("exposure_source")).encode("ascii", "replace").decode()
+        cards.append(("EXPOSURE", sky.attrs["exposure_seconds"], "[s]"))
+        cards.append(("EXPOSRC", source, ""))
+    return cards

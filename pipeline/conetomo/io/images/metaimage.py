@@ -1,12 +1,19 @@
-"""ITK's MetaImage, in one file."""
+"""ITK's MetaImage: `.mha` in one file, or `.mhd` with its values in another."""
 
+import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from conetomo.errors import InputError, extra
+from conetomo.io.arrays.sources import BoxSource
+from conetomo.io.images.reading import Found, aligned
 from conetomo.io.images.writing import Volume
+from conetomo.model.arrays import Array
 from conetomo.model.units import length_symbol
+from conetomo.store import guard
 
 
 def unit_for(ours: str | None) -> str | None:
@@ -32,3 +39,58 @@ def write(path: Path, volume: Volume) -> None:
     lines = (f"{name} = {' '.join(map(str, np.ravel(v).tolist()))}\n" for name, v in fields.items())
     path.write_bytes("".join(lines).encode())
     volume.fill(path, path.stat().st_size)
+
+
+def read(path: Path) -> Found:
+    itk, reader, values = extra("SimpleITK", "formats"), _reader(path), _values_file(path)
+    try:
+        reader.ReadImageInformation()
+    except RuntimeError as error:
+        raise InputError(f"'{path}' cannot be read as MetaImage: {_reason(error)}") from error
+    size, dimension = reader.GetSize(), reader.GetDimension()
+    if dimension < 2 or max(size[3:], default=1) > 1 or reader.GetNumberOfComponents() > 1:
+        raise InputError(f"'{path}' holds {size} voxels, and not one real image.")
+    dtype = itk.GetArrayViewFromImage(itk.Image([1, 1], reader.GetPixelID())).dtype
+    if values and not values.is_file():
+        raise InputError(f"'{path}' names '{values}' for its values, which is missing.")
+    guard.reading(values or path)
+    n, direction = min(dimension, 3), np.reshape(reader.GetDirection(), (dimension, dimension))
+    matrix, origin = (direction * reader.GetSpacing())[:n, :n], np.array(reader.GetOrigin()[:n])
+    return aligned(_MetaImage(path, size, dtype), matrix, origin, "mm", path)
+
+
+def _reader(path: Path) -> Any:
+    reader = extra("SimpleITK", "formats").ImageFileReader()
+    reader.SetImageIO("MetaImageIO")
+    reader.SetFileName(str(path))
+    return reader
+
+
+def _values_file(path: Path) -> Path | None:
+    """None if the values follow the header, or lie in several files."""
+    with path.open("rb") as file:
+        named = re.search(rb"ElementDataFile\s*=\s*(.*)", file.read(2**16))
+    name = os.fsdecode(named[1].strip()) if named else "LOCAL"
+    return None if re.match("(?i)LOCAL$|LIST|.*%", name) else path.parent / name
+
+
+def _reason(error: Exception) -> str:
+    """ITK's messages start with a place in its source code."""
+    return f"{str(error).strip().splitlines()[-1]:.200}. Is it complete?"
+
+
+class _MetaImage(BoxSource):
+    """It is read whole, since ITK cannot read a part of every kind of file."""
+
+    def __init__(self, path: Path, size: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        self.path, self.dtype = path, dtype
+        self.shape = self.grain = size[:3][::-1]
+
+    def box(self, spans: tuple[slice, ...]) -> Array:
+        try:
+            image = _reader(self.path).Execute()
+        except RuntimeError as error:
+            raise InputError(
+                f"The values of '{self.path}' cannot be read: {_reason(error)}"
+            ) from error
+        return extra("SimpleITK", "formats").GetArrayFromImage(image).reshape(self.shape)[spans]

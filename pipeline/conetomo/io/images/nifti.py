@@ -9,7 +9,7 @@ import numpy as np
 
 from conetomo.errors import InputError, extra
 from conetomo.io.arrays.sources import BoxSource, Decoded, Packing
-from conetomo.io.images.reading import Found
+from conetomo.io.images.reading import Found, aligned
 from conetomo.io.images.writing import Volume
 from conetomo.model.arrays import Array
 from conetomo.model.units import length_symbol
@@ -70,15 +70,7 @@ def read(path: Path) -> Found:
             None,
             units,
         )
-    # Each index must run along one of x, y and z, in either sense.
-    matrix = affine[:n, :n]
-    index = np.abs(matrix).argmax(axis=1)
-    spacing = matrix[range(n), index]
-    if len(set(index)) < n or not np.all(np.abs(matrix).sum(axis=1) < 1.0001 * np.abs(spacing)):
-        raise InputError(
-            f"'{path}' is oblique. Resample it so that its voxels line up with x, y and z."
-        )
-    return Decoded(stored, (n - 1 - index[::-1]).tolist(), Packing()), spacing, affine[:n, 3], units
+    return aligned(stored, affine[:n, :n], affine[:n, 3], units, path)
 
 
 class _Nifti(BoxSource):

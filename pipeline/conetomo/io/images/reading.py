@@ -8,7 +8,7 @@ import xarray as xr
 from conetomo import registry
 from conetomo.errors import InputError, warn
 from conetomo.graph.blocks import CHUNK, merged
-from conetomo.io.arrays.sources import Decoded
+from conetomo.io.arrays.sources import BoxSource, Decoded, Packing
 from conetomo.model import layout
 from conetomo.model.arrays import Array
 from conetomo.model.grid import Bounds, Grid, dimension_names
@@ -18,9 +18,24 @@ from conetomo.model.grid import Bounds, Grid, dimension_names
 Found = tuple[Decoded, Array | None, Array | None, str | None]
 
 
+def aligned(
+    stored: BoxSource, matrix: Array, origin: Array, units: str | None, path: Path
+) -> Found:
+    """For a file whose voxel with the indices i lies at matrix · i + origin. The first is the
+    fastest. Each index must run along one of x, y and z, in either sense.
+    """
+    n, index = len(matrix), np.abs(matrix).argmax(axis=1)
+    spacing = matrix[range(n), index]
+    if len(set(index)) < n or not np.all(np.abs(matrix).sum(axis=1) < 1.0001 * np.abs(spacing)):
+        raise InputError(
+            f"'{path}' is oblique. Resample it so that its voxels line up with x, y and z."
+        )
+    return Decoded(stored, (n - 1 - index[::-1]).tolist(), Packing()), spacing, origin, units
+
+
 def read_image(path: Path, bounds: Bounds | None = None) -> xr.Dataset:
     """`bounds`, in the geometry's unit, take the place of what the file says of its position."""
-    form = registry.image_format(path)
+    form = registry.readable_format(path)
     assert form
     source, spacing, origin, units = registry.load(form.home).read(path.absolute())
     size, n = source.shape[::-1], source.ndim

@@ -4,7 +4,7 @@ import gzip
 import io
 import re
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +14,12 @@ from conetomo.errors import InputError
 from conetomo.io.text.encoding import encoding_of
 
 LONGEST_LINE = 2**20
+# A cell in quotes may hold line ends, as far as so many characters.
+LONGEST_CELL = 2**16
+_CELL_TEXT = r'(?:[^"]|"")*+'
+# A line that ends within such a cell; and the rest of that cell, on a later line.
+_OPEN_CELL = re.compile(rf'(?:[^"]*+"{_CELL_TEXT}")*+[^"]*+(?<![^,;|\s])"{_CELL_TEXT}')
+_CELL_END = re.compile(rf'{_CELL_TEXT}"(?=[,;|\s]|$)')
 # A small gzip file can hold billions of empty lines. They may take so many characters, and so many
 # more for each one of data. That allows for all the empty rows of a spreadsheet.
 _MOST_IDLE, _IDLE_SHARE, _LINE_COST = 2**27, 20, 64
@@ -47,8 +53,8 @@ class TextFile:
                     stream = io.BufferedReader(io.BytesIO(raw.read(self.span[1] - self.span[0])))
                 # Numbers are ASCII, so a title in some other code page does no harm.
                 text = io.TextIOWrapper(stream, encoding_of(stream.peek(4)[:4]), "replace")
-                for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
-                    if len(line) == LONGEST_LINE:
+                for number, line in _rows(iter(lambda: text.readline(LONGEST_LINE), "")):
+                    if len(line) >= LONGEST_LINE:
                         raise InputError(
                             f"'{self.path}', line {number}, is over {LONGEST_LINE} characters "
                             "long. Is this a text file?"
@@ -98,6 +104,29 @@ class TextFile:
         self.warnings.append(
             f"'{self.path}' is cut off at line {number}; its last event is left out."
         )
+
+
+def _rows(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
+    """The lines with their numbers. Those of one cell in quotes are joined, by a space."""
+    numbered, waiting = enumerate(lines, 1), deque[tuple[int, str]]()
+    while entry := waiting.popleft() if waiting else next(numbered, None):
+        number, line = entry
+        if '"' in line and line.count('"') % 2 and not COMMENT.match(line):
+            more, joined = list[tuple[int, str]](), line
+            is_open = is_sound = bool(_OPEN_CELL.fullmatch(line))
+            while is_open and is_sound and len(joined) < len(line) + LONGEST_CELL:
+                if not (entry := waiting.popleft() if waiting else next(numbered, None)):
+                    break
+                more.append(entry)
+                joined = f"{joined[:-1]} {entry[1]}"
+                if '"' in entry[1].replace('""', ""):
+                    is_sound = bool(_CELL_END.match(entry[1]))
+                    is_open = bool(_OPEN_CELL.fullmatch(joined))
+            if is_sound and not is_open:
+                line = joined
+            else:  # a stray quote, which must not swallow the rows after it
+                waiting.extendleft(reversed(more))
+        yield number, line
 
 
 class _Gunzip(gzip.GzipFile):

@@ -14,7 +14,7 @@ from typing import Any
 
 from conetomo.io.text import tables
 from conetomo.io.text.encoding import encoding_of
-from conetomo.io.text.lines import LONGEST_LINE, TextFile
+from conetomo.io.text.lines import LONGEST_CELL, LONGEST_LINE, TextFile
 from conetomo.model.arrays import Array
 
 # The bytes in a range, and the fewest that are worth this.
@@ -40,7 +40,8 @@ class Range:
 def spans(file: TextFile, first: int, opening: bytes = b"") -> list[tuple[int, int]]:
     """Ranges of bytes from line `first` on. All but the first begin with a line that has `opening`.
 
-    There are none for a file that is packed, or not in UTF-8.
+    There are none for a file that is packed, or not in UTF-8, or that might be cut within a cell
+    of several lines.
     """
     size = file.path.stat().st_size
     with file.path.open("rb") as raw:
@@ -54,6 +55,10 @@ def spans(file: TextFile, first: int, opening: bytes = b"") -> list[tuple[int, i
             raw.seek(edges[-1] + RANGE)
             found = next_line.search(raw.read(LONGEST_LINE))
             edges.append(edges[-1] + RANGE + found.end() if found else size)
+            raw.seek(max(edges[-1] - 4 * LONGEST_CELL, 0))
+            near = raw.read(min(4 * LONGEST_CELL, edges[-1])) if edges[-1] < size else b""
+            if b'"' in near and any(line.count(b'"') % 2 for line in near.split(b"\n")[1:]):
+                return []
     pairs = list(itertools.pairwise(edges))
     return [] if any(b - a > RANGE + LONGEST_LINE for a, b in pairs) else pairs
 

@@ -6,18 +6,19 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from conetomo.io.text.lines import COMMENT, TextFile
 from conetomo.model.arrays import Array
-from conetomo.model.units import SPELLINGS, plain_name
+from conetomo.model.units import SPELLINGS, plain_name, time_symbol
 
 BATCH = 2**15
 # A header, or the first row of numbers, comes within this many lines.
 PREAMBLE = 100
 DELIMITERS = ("\t", ";", ",", "|", None)
-_NO_UNIT = ("-", "–", "s", "ms", "us", "ns", "ps", "unit", "units")
+_NO_UNIT = ("-", "–", "unit", "units")
 _WITH_UNIT = re.compile(
     rf"(.*?)\s*(?:[(\[]\s*(\S+?)\s*[)\]]|(?: in |[/_ ] ?)({'|'.join(SPELLINGS)}))"
 )
@@ -60,13 +61,18 @@ def are_units(fields: Sequence[str]) -> bool:
     units = [_bare(field) for field in fields]
     others = [f for f, unit in zip(fields, units, strict=True) if unit not in SPELLINGS]
     is_marked = len(others) < len(fields) or set(fields) - {""} == {"-"}
-    return is_marked and all(f[:1] in "([" or f.lower() in _NO_UNIT for f in others)
+    return is_marked and all(
+        f[:1] in "([" or f.lower() in _NO_UNIT or time_symbol(f) for f in others
+    )
 
 
 def with_units(names: Sequence[str], units: Sequence[str]) -> list[str]:
     bare = [*map(_bare, units), *[""] * len(names)]
     pairs = zip(names, bare, strict=False)
-    return [f"{n} ({u})" if u in SPELLINGS and not name_and_unit(n)[1] else n for n, u in pairs]
+    return [
+        f"{n} ({u})" if (u in SPELLINGS or time_symbol(u)) and not name_and_unit(n)[1] else n
+        for n, u in pairs
+    ]
 
 
 def _bare(unit: str) -> str:
@@ -98,7 +104,7 @@ def readings(file: TextFile) -> Iterator[Row]:
 
 def numbers(file: TextFile, parser: "Parser", first: int) -> Iterator[Array]:
     """The parsed rows in batches, from line `first` on."""
-    batch: list[list[float]] = []
+    batch: list[list[Any]] = []
     # Each line waits for the next, since a fault in the last one means that the file was cut off.
     lines = itertools.dropwhile(lambda line: line[0] < first, file.lines())
     for (number, line), following in itertools.pairwise(itertools.chain(lines, [(0, "")])):
@@ -140,7 +146,10 @@ class Parser:
         self.mark = mark  # the decimal mark, once a row has shown it
         self._unnamed: bool | None = None
 
-    def parse(self, line: str) -> list[float]:
+    def parse(self, line: str) -> list[Any]:
+        return self.numbers(self.wanted(line))
+
+    def wanted(self, line: str) -> list[str]:
         fields, width = split(line, self.model.delimiter), len(self.model.fields)
         if len(fields) != width:
             fields = split(line.partition("#")[0], self.model.delimiter)
@@ -151,7 +160,7 @@ class Parser:
             if len(fields) < width or (not is_unnamed and "".join(fields[width:]).strip()):
                 raise ValueError(f"it has {len(fields)} fields, not {width}")
         self._unnamed = bool(self._unnamed)
-        return self.numbers([fields[column] for column in self._columns])
+        return [fields[column] for column in self._columns]
 
     def numbers(self, fields: Sequence[str]) -> list[float]:
         if self.mark == ".":

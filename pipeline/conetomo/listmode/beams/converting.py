@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from conetomo.camera.acceptance import Acceptance
 from conetomo.errors import InputError
 from conetomo.graph.tasks import same, task
 from conetomo.listmode.assumptions import cone_model
 from conetomo.listmode.beams.fitting import Beams
 from conetomo.listmode.beams.places import Ball, ByPatch, ByPlace
 from conetomo.listmode.grouping import Grouping, work_folder
-from conetomo.listmode.instrument import Instrument
+from conetomo.listmode.instrument import surveyed_events
 from conetomo.listmode.kernels.cones import Projector
 from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.projectors.share import Pieces
-from conetomo.listmode.survey import Survey, event_rows
 from conetomo.model import column, layout, points
 from conetomo.model.arrays import Array
 from conetomo.model.data import OBJECT_BOUNDS
@@ -43,11 +41,9 @@ def beams_of(
 
     Each cell's beam also goes to a file in `kept`, and those that are there are not fitted again.
     """
-    instrument, options = Instrument.of(data, {}), dict[str, Any]()
-    rows = event_rows(data, column.DETAILED)
-    with timed("survey"):
-        survey = Survey.of(rows, progress)
-        instrument, ball = instrument.surveyed(survey, assumes_errors=True), Ball.of(bounds, survey)
+    options: dict[str, Any] = {}
+    instrument, rows, survey = surveyed_events(data, options, progress, column.DETAILED)
+    ball = Ball.of(bounds, survey)
     if len(instrument.lines) > 1:
         raise InputError(
             "Beam data has one line, and these events have several. Use `--method map`, or first "
@@ -63,10 +59,8 @@ def beams_of(
     cells: ByPatch | ByPlace
     if camera := instrument.physical:
         with timed("sensitivity"):
-            facts = (instrument.selection, instrument.lines[0], survey.measured, ball.grid)
-            cells = ByPatch.of(
-                Acceptance.of(camera, *facts), instrument.poses(), ball, survey.measured
-            )
+            acceptance = instrument.acceptance(instrument.lines[0], survey, ball.grid)
+            cells = ByPatch.of(acceptance, instrument.poses(), ball, survey.measured)
     else:
         cells = ByPlace.of(survey, ball)
     directions = points.sphere(3, round(4 * math.pi / float(np.clip(sigmas[0], *_STEPS)) ** 2))
@@ -85,9 +79,10 @@ def beams_of(
         "k": 0,
         OBJECT_BOUNDS: [*ball.grid.lower, *ball.grid.upper],
         "events_used": survey.measured,
+        **survey.attrs(),
     }
     if camera:
-        attrs["value_units"] = "photons/s/mm²"
+        attrs |= {"value_units": "photons/s/mm²", **instrument.absolute_attrs()}
     elif values.any():
         values *= _alike(values, vertices, directions, survey.measured)[:, None]
     return _dataset(values, vertices, directions, data.units, attrs | settings)

@@ -20,6 +20,8 @@ from conetomo.model.arrays import Array
 # A term's row starts with a unit vector across its axis, and the axis. It ends in the Fourier
 # series, round the circle from that vector, of the root of the camera's shade.
 SERIES = 5
+# If the Earth hides a part of the sky, the series follows the zenith and the least cosine from it.
+HORIZON = 4
 # The columns of a rung: its map's first index, its rows, the most distance between samples in
 # radians, and by how much its variance exceeds the first one's.
 START, ROWS, STEP, WIDER = range(4)
@@ -92,7 +94,7 @@ def _sample(
     ax, ay, az = sine * row[0], sine * row[1], sine * row[2]
     bx, by, bz = row[4] * az - row[5] * ay, row[5] * ax - row[3] * az, row[3] * ay - row[4] * ax
     weight, series = row[RUNGS + rung] * sine * (2 * math.pi / (runs * WIDTH)), len(row) - SERIES
-    first = (runs - 1) * 2 * turns.shape[2]
+    first, horizon = (runs - 1) * 2 * turns.shape[2], RUNGS + len(rungs)
     for place in range(first, first + runs * WIDTH, WIDTH):
         c, s = load(turns, place), load(turns, place + turns.shape[2])
         x, y = c * ax + s * bx + cosine * row[3], c * ay + s * by + cosine * row[4]
@@ -106,6 +108,9 @@ def _sample(
         store(pixels, at, line * (2 * rows) + column)
         root = c * row[series + 1] + s * row[series + 2] + row[series]
         root += (c * c - s * s) * row[series + 3] + c * s * (2 * row[series + 4])
+        if horizon < series:
+            height = x * row[horizon] + y * row[horizon + 1] + z * row[horizon + 2]
+            root = if_below(height, row[horizon + 3], 0 * root, root)
         store(weights, at, root * root * weight)
         at += WIDTH
     return at

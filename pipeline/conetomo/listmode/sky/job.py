@@ -7,7 +7,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from conetomo.camera.acceptance import Acceptance
 from conetomo.camera.detection import ASSUMED, StatedErrors
 from conetomo.errors import InputError, flag, warn
 from conetomo.graph.schedule import Cost
@@ -15,12 +14,12 @@ from conetomo.listmode.assumptions import cone_model
 from conetomo.listmode.checkpoints import saved_settings
 from conetomo.listmode.grouping import Grouping, work_folder
 from conetomo.listmode.holding import Holding
-from conetomo.listmode.instrument import Instrument, is_camera
+from conetomo.listmode.instrument import is_camera, surveyed_events
 from conetomo.listmode.sky.maps import Maps
-from conetomo.listmode.sky.pointing import exposure, is_pointed
+from conetomo.listmode.sky.pointing import Earth, Pointings, is_pointed
 from conetomo.listmode.sky.system import MODEL, Circles, Neighbours, SkyPasses
 from conetomo.listmode.solving import Solver
-from conetomo.listmode.survey import EVENT_BYTES, Survey, event_rows
+from conetomo.listmode.survey import EVENT_BYTES
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.events import EventData
@@ -47,17 +46,15 @@ class SkyJob:
         source = options.get("sensitivity", "uniform")
         if not (is_camera(source) or (isinstance(source, str) and source == "uniform")):
             raise InputError("For the sky, `--sensitivity` is a physical camera, or 'uniform'.")
-        self.solver, instrument = (
-            Solver(asked, output, progress),
-            Instrument.of(asked.data, options),
+        self.solver = Solver(asked, output, progress)
+        self.instrument, self.rows, self.survey = surveyed_events(
+            asked.data, options, progress, column.POINTED
         )
-        if is_camera(source) and not instrument.physical:
+        if is_camera(source) and not self.instrument.physical:
             raise InputError("For the sky, the camera's boxes must name their 'material'.")
-        self.is_absolute = bool(instrument.physical) and options.get("sensitivity") != "uniform"
-        self.rows = event_rows(asked.data, column.POINTED)
-        with timed("survey"):
-            self.survey = Survey.of(self.rows, progress)
-        self.instrument = instrument.surveyed(self.survey, assumes_errors=True)
+        self.is_absolute = (
+            bool(self.instrument.physical) and options.get("sensitivity") != "uniform"
+        )
         self.pixels = Pixels(
             whole_number("nside", options.get("nside"), 0, MOST_NSIDE) or self._nside()
         )
@@ -114,22 +111,35 @@ class SkyJob:
         }
         if isinstance(response.detection, StatedErrors) and not self.instrument.states_errors:
             attrs["response"] = f"levers, with {ASSUMED}"
-        solver.open_saved(self.frame, attrs | {"model": MODEL}, survey)
+        pointings, earth, real = None, None, survey.attrs()
+        if not self.instrument.lines and self.instrument.selection.lines:
+            real["source_energy"] = self.instrument.selection.lines[0]
+        margin = math.radians(settings["angular_resolution"])
+        if self.is_absolute and (camera := self.instrument.physical):
+            exposure, real = self.instrument.exposure, real | self.instrument.absolute_attrs()
+            pointings = Pointings.of(asked.data, camera, exposure, pointed)
+            real["exposure_seconds"] = float(f"{pointings.seconds.sum():.12g}")
+            if exposure.orientation and pointings.horizons is not None:
+                earth = Earth(exposure.orientation, margin)
+        solver.open_saved(self.frame, attrs | {"model": MODEL}, survey, real)
         measured = int(survey.counts[column.POINTING_Z.start]) if pointed else survey.measured
         if measured < survey.measured:
             warn(f"{survey.measured - measured} events have no pointing, and were left out.")
         with timed("sensitivity"):
-            sensitivity = self._sensitivity().reshape(self.frame.shape)
+            sensitivity, unhidden = self._exposure_maps(pointings, margin)
+        if earth:
+            real["earth_shadow"] = 1 - float(sensitivity.sum() / unhidden.sum())
+            real["sky_never_seen"] = float(np.mean(sensitivity == 0))
         maps, shape = Maps(Pixels(self.pixels.nside), sigmas), self.frame.shape
         with work_folder(self.output) as folder:
-            layout = Circles(response, maps, scatters, pointed)
+            layout = Circles(response, maps, scatters, pointed, earth)
             system = SkyPasses.of(
                 Grouping(self.rows, layout, folder, self.progress),
                 solver.subsets,
                 holding=Holding(shape, shape, True),
                 sensitivity=sensitivity,
                 lattice=Neighbours(self.pixels.neighbours()[:, [0, 6]].T.copy()),
-                background_sensitivity=float(sensitivity.mean()),
+                background_sensitivity=float(unhidden.mean()),
                 model=MODEL,
                 maps=maps,
             )
@@ -137,14 +147,14 @@ class SkyJob:
         if self.is_absolute and asked.method.is_iterative:
             outcome["value_units"] = "photons/cm²/s"
         values = da.from_array(image, self.frame.chunk)
-        return sky_array(values, self.pixels, attrs | outcome | dict(asked.origin), self.lines)
-
-    def _sensitivity(self) -> Array:
-        instrument, camera = self.instrument, self.instrument.physical
-        if not (camera and self.is_absolute):
-            return np.ones(self.frame.shape)
-        seconds, count = instrument.poses().seconds, self.survey.measured
-        areas = (
-            Acceptance.of(camera, instrument.selection, e, count, None) for e in instrument.lines
+        return sky_array(
+            values, self.pixels, attrs | real | outcome | dict(asked.origin), self.lines
         )
-        return np.array([exposure(own, camera, seconds, self.survey, self.pixels) for own in areas])
+
+    def _exposure_maps(self, pointings: Pointings | None, margin: float) -> Array:
+        """With the Earth's shadow, and without it."""
+        if pointings is None:
+            return np.ones((2, *self.frame.shape))
+        areas = (self.instrument.acceptance(e, self.survey, None) for e in self.instrument.lines)
+        maps = [pointings.exposure_maps(own, self.pixels, margin) for own in areas]
+        return np.stack(maps, axis=1).reshape(2, *self.frame.shape)

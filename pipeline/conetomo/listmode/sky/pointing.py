@@ -1,21 +1,26 @@
-"""Where the camera looked: the events' axes on the sky, and the exposure."""
+"""Where the camera looked: the events' axes on the sky, the Earth's shadow, and the exposure map."""
+
+from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from conetomo.camera.acceptance import Acceptance
-from conetomo.errors import warn
+from conetomo.graph.blocks import lazy
+from conetomo.listmode.exposure import Exposure
 from conetomo.listmode.survey import Survey
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
+from conetomo.model.events import EventData
+from conetomo.model.orientation import Orientation
 from conetomo.model.sky import Pixels, axes_of
+from conetomo.runtime.compute import compute
 
-# The most directions times pointings that an exposure takes, and the most pointings.
-_WORK, _POINTINGS = 3e7, 2000
-# A pause of so many times the usual step between events is time in which the camera was off.
-_PAUSE = 50
+# The most directions times pointings that an exposure map takes, and the most pointings.
+_WORK, _POINTINGS = 6e7, 4000
 
 
 def is_pointed(survey: Survey) -> bool:
@@ -28,43 +33,122 @@ def rotations_of(rows: Array) -> Array:
         return axes_of(rows[:, column.POINTING_X], rows[:, column.POINTING_Z])
 
 
-def exposure(
-    acceptance: Acceptance, camera: Camera, seconds: Array, survey: Survey, pixels: Pixels
-) -> Array:
-    """In cm² s. `seconds` are those of the views."""
-    turns, spans = camera.poses().rotations, seconds
-    if is_pointed(survey):
-        turns, spans = _history(camera, seconds, survey)
-    coarse = Pixels(min(pixels.nside, max(math.isqrt(int(_WORK / 12 / len(turns))), 8)))
-    whole = acceptance.merged(1)
-    values = sum(
-        span * whole.towards(coarse.vectors @ turn) for turn, span in zip(turns, spans, strict=True)
-    )
-    return np.asarray(values)[coarse.holding(pixels.vectors)] / 100
+@dataclass(frozen=True)
+class Earth:
+    """The Earth hides a part of each event's circle.
 
-
-def _history(camera: Camera, seconds: Array, survey: Survey) -> tuple[Array, Array]:
-    """Pointings at even steps of the time that the camera was on, which the events' times show.
-
-    Views that the camera states give the total; so they do if the events have no times.
+    The circle is cut `margin` radians below the limb, since the response lets it pass that far
+    from a source which is just above.
     """
-    sample = survey.sample[np.isfinite(rotations_of(survey.sample)).all(axis=(1, 2))]
-    timed = sample[np.isfinite(sample[:, column.TIME])]
-    shares, total = np.ones(len(sample)), float(seconds.sum())
-    if len(timed) > 1 and np.ptp(timed[:, column.TIME]) > 0:
-        sample = timed[np.argsort(timed[:, column.TIME])]
-        steps = np.diff(sample[:, column.TIME])
-        usual = np.median(steps[steps > 0])
-        steps[steps > _PAUSE * usual] = usual
-        shares = np.convolve(np.pad(steps, 1, "edge"), [0.5, 0.5], "valid")
-        total = total if camera.view else float(shares.sum())
-    elif not camera.view:
-        warn("The events have no times, so the exposure is one second. Give a view its 'seconds'.")
-    count = min(4 * len(sample), _POINTINGS)
-    rows = sample[
-        np.searchsorted(np.cumsum(shares), (np.arange(count) + 0.5) / count * shares.sum())
-    ]
-    views = np.nan_to_num(rows[:, column.VIEW]).astype(int) if camera.view else np.zeros(count, int)
-    turns = rotations_of(rows) @ camera.poses().rotations[views]
-    turns, repeats = np.unique(turns.round(4), axis=0, return_counts=True)
-    return turns, total * repeats / count
+
+    orientation: Orientation
+    margin: float
+
+    def cuts(self, times: Array) -> Array:
+        """Rows of the zenith, and of the cosine from it below which a circle is hidden."""
+        zenith, limb = self.orientation.horizon(times)
+        cuts = np.column_stack([zenith, np.cos(np.minimum(limb + self.margin, np.pi))])
+        return np.where(np.isnan(times)[:, None], [0, 0, 0, -1], cuts)
+
+
+@dataclass(frozen=True)
+class Pointings:
+    """Rotations from the camera's frame to the sky's, with the seconds spent in each.
+
+    With the Earth, `horizons` has rows of the zenith and of the angle from it to the limb.
+    """
+
+    rotations: Array
+    seconds: Array
+    horizons: Array | None = None
+
+    @classmethod
+    def of(cls, data: EventData, camera: Camera, exposure: Exposure, pointed: bool) -> Pointings:
+        views, orientation = camera.poses().rotations, exposure.orientation
+        if not pointed:
+            return cls(views, exposure.seconds)
+        if orientation and len(orientation.times) > 1:
+            times, own, seconds = _along_orientation(orientation, exposure)
+            rotations = orientation.at(times)
+        else:
+            rotations, times, own, seconds = _along_events(data, exposure)
+        rows = (rotations @ views[own]).reshape(-1, 9)
+        if orientation and orientation.has_earth:
+            rows = np.column_stack([rows, *orientation.horizon(np.nan_to_num(times))])
+        rows, owners = np.unique(rows.round(4), axis=0, return_inverse=True)
+        horizons = rows[:, 9:] if rows.shape[1] > 9 else None
+        return cls(rows[:, :9].reshape(-1, 3, 3), np.bincount(owners.ravel(), seconds), horizons)
+
+    def exposure_maps(self, acceptance: Acceptance, pixels: Pixels, margin: float) -> Array:
+        """In cm² s: with the Earth's shadow, and without it. `margin` is that of `Earth`.
+
+        A pixel that the Earth nearly always hides still gets the circles that pass through the
+        margin. Divided by its tiny exposure, they would make it the brightest; so it counts at
+        least half the exposure that it has with the margin.
+        """
+        side = max(math.isqrt(int(_WORK / 12 / len(self.seconds))), 8)
+        coarse, whole = Pixels(min(pixels.nside, side)), acceptance.merged(1)
+        sharp, wide, unhidden = np.zeros((3, coarse.count))
+        for number, (rotation, seconds) in enumerate(
+            zip(self.rotations, self.seconds, strict=True)
+        ):
+            unhidden += (values := seconds * whole.towards(coarse.vectors @ rotation) / 100)
+            if self.horizons is not None:
+                *zenith, limb = self.horizons[number]
+                heights = coarse.vectors @ zenith
+                # A pixel on the limb counts in part.
+                sharp += values * np.clip(0.5 + (heights - np.cos(limb)) / coarse.side, 0, 1)
+                wide += values * (heights > np.cos(min(limb + margin, np.pi)))
+        seen = unhidden if self.horizons is None else np.maximum(sharp, wide / 2) * (sharp > 0)
+        return np.array([seen, unhidden])[:, coarse.holding(pixels.vectors)]
+
+
+def _even_steps(count: int) -> Array:
+    """One in each of so many equal parts of 0 to 1, at places that keep no step with an orbit."""
+    return (np.arange(count) + np.random.default_rng(0).random(count)) / count
+
+
+def _counts(exposure: Exposure) -> list[tuple[int, int]]:
+    """Each view that has any seconds, and its number of pointings."""
+    counts = np.ceil(_POINTINGS * exposure.seconds / exposure.seconds.sum()).astype(int)
+    return [(view, count) for view, count in enumerate(counts.tolist()) if count]
+
+
+def _along_orientation(orientation: Orientation, exposure: Exposure) -> tuple[Array, Array, Array]:
+    """Times at even steps of the live time, with their views and their seconds."""
+    clock, found = exposure.clock, []
+    for view, count in _counts(exposure):
+        own = clock.times[(clock.views == view) & np.isfinite(clock.times)]
+        is_a_part = len(exposure.seconds) > 1 and len(own) > 1
+        first, last = orientation.live_until(
+            (own.min(), own.max()) if is_a_part else exposure.time_range
+        )
+        times = orientation.when_live(first + _even_steps(count) * (last - first))
+        found.append((times, np.full(count, view), np.full(count, exposure.seconds[view] / count)))
+    times, views, seconds = map(np.concatenate, zip(*found, strict=True))
+    return times, views, seconds
+
+
+def _along_events(data: EventData, exposure: Exposure) -> tuple[Array, Array, Array, Array]:
+    """The rotations of events at even steps of the time, and their times, views and seconds.
+
+    Events with no pointing are left out of the image, and so is the time that they stand for.
+    """
+    clock, found = exposure.clock, []
+    x, z = compute(*(lazy(data.variables[f"pointing_{n}"])[:: clock.stride] for n in "xz"))
+    is_known = np.isfinite(x + z).all(axis=1)
+    for view, count in _counts(exposure):
+        own = clock.views == view
+        own = own if (own & is_known).any() else np.ones(len(own), bool)
+        weights = clock.seconds * own if (clock.seconds * own * is_known).any() else 1.0 * own
+        ends = np.cumsum(weights * is_known)
+        seconds = exposure.seconds[view] * ends[-1] / weights.sum() / count
+        chosen = np.searchsorted(ends, _even_steps(count) * ends[-1])
+        found.append((chosen, np.full(count, view), np.full(count, seconds)))
+    chosen, views, seconds = map(np.concatenate, zip(*found, strict=True))
+    return (
+        axes_of(x[chosen].astype(float), z[chosen].astype(float)),
+        clock.times[chosen],
+        views,
+        seconds,
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,12 @@ from conetomo.camera.ladder import AREA
 from conetomo.camera.response import SKEW, Response
 from conetomo.graph.tasks import task, tree
 from conetomo.listmode.kernels import arcs, circles, sorting
-from conetomo.listmode.kernels.circles import SERIES
+from conetomo.listmode.kernels.circles import HORIZON, SERIES
 from conetomo.listmode.kernels.tallies import FIGURES, tally
 from conetomo.listmode.passes import Passes, do
 from conetomo.listmode.projectors.share import Fit, Piece, Pieces, Spread, Sums
 from conetomo.listmode.sky.maps import Maps
-from conetomo.listmode.sky.pointing import rotations_of
+from conetomo.listmode.sky.pointing import Earth, rotations_of
 from conetomo.listmode.system import Image, Ratios
 from conetomo.model import column
 from conetomo.model.arrays import Array
@@ -47,12 +47,14 @@ class Circles:
     maps: Maps
     scatters: bool
     is_pointed: bool
+    earth: Earth | None = None
     view_needs_events = stays = False
     width = 1
 
     @property
     def row(self) -> tuple[int, int]:
-        return self.response.count, sorting.RUNGS + len(self.maps.sigmas) + SERIES
+        horizon = HORIZON if self.earth else 0
+        return self.response.count, sorting.RUNGS + len(self.maps.sigmas) + horizon + SERIES
 
     @property
     def sorter(self) -> Circles:
@@ -93,7 +95,9 @@ class Circles:
         )
         out[..., sorting.COSINE] = cosines + variances[0] * leans
         out[..., sorting.LEAN] = leans - sines * cones[..., SKEW]
-        out[..., sorting.RUNGS : -SERIES] = weights * laws[..., None] * gains
+        out[..., sorting.RUNGS : sorting.RUNGS + len(variances)] = weights * laws[..., None] * gains
+        if self.earth:
+            out[..., -SERIES - HORIZON : -SERIES] = self.earth.cuts(rows[:, column.TIME])[:, None]
         shades = out[..., -SERIES] ** 2 + np.square(out[..., 1 - SERIES :]).sum(axis=-1) / 2
         floors, chances = AREA / 2 * np.maximum(sines, 0.05) * laws * shades, weights.sum(axis=-1)
         floors = (floors * chances).sum(axis=1) + floors[:, 0] * ~chances.any(axis=1)
@@ -103,8 +107,8 @@ class Circles:
         count = int(counts[0])
         tasks = max(min(parallel_tasks(), count // _LEAST_SHARE), math.ceil(count / most))
         ends = np.linspace(0, count, tasks + 1).astype(int).tolist()
-        for number in range(tasks):
-            yield self, [(0, ends[number], ends[number + 1])]
+        for number in range(tasks):  # the sorted events hold all that they need of the Earth
+            yield replace(self, earth=None), [(0, ends[number], ends[number + 1])]
 
     def read(self, pieces: Pieces, view: Array) -> Array:
         values = []
