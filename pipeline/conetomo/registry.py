@@ -262,7 +262,8 @@ EVENT_FORMATS = _table(
     EventFormat(
         "gate",
         "io.events.gate",
-        "A ROOT tree or RNTuple, also from Geant4: `Cones`, the only one, or the one that `--variable` names",
+        "A ROOT tree or RNTuple, also from Geant4: `Cones`, the only one, or the one that "
+        "`--variable` names",
     ),
     EventFormat("parquet", "io.events.parquet", "A table"),
     EventFormat(
@@ -424,7 +425,8 @@ EVENT_OPTIONS = _table(
         str,
         "x1=NAME,...|x1,y1,...",
         "A table's names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2, e2, view, "
-        "time, or event, x, y, z, energy, run, order; or what each of its columns is, with _ to skip one",
+        "time, or event, x, y, z, energy, run, order; or what each of its columns is, with _ to "
+        "skip one",
     ),
     Option("variable", str, "NAME", "The tree, group or array that holds them", "the only one"),
     Option("length_unit", str, "nm|um|mm|cm|m", "Of the files' lengths", _STATED),

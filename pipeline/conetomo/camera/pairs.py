@@ -45,4 +45,4 @@ def without_pairs(rows: Array, bands: Array) -> Array:
     second = np.where(rows[:, column.UNORDERED] > 0, rows[:, column.DEPOSIT] - first, np.nan)
     deposits = np.array([first, second])[..., None]
     is_pair = ((deposits >= bands[:, 0]) & (deposits <= bands[:, 1])).any(axis=(0, 2))
-    return np.where(is_pair[:, None], np.nan, rows)
+    return np.where(np.reshape(is_pair, (-1, 1)), np.nan, rows)

@@ -145,7 +145,7 @@ def _check_plausible(name: str, camera: Camera | None, media: Media | None) -> N
         if doubt := acronym_doubt(material):
             raise InputError(f"{name} cannot be used. In '{where}.material', {doubt}.")
     widths = {(d.box.energy_resolution, str(d.box.material)): d.name for d in reversed(detectors)}
-    doubts = ((where, pairs and resolution_doubt(pairs, m)) for (pairs, m), where in widths.items())
+    doubts = ((where, resolution_doubt(p, m)) for (p, m), where in widths.items() if p)
     for where, doubt in [pair for pair in doubts if pair[1]][:3]:
         warn(f"{name} may be wrong. In '{where}.energy_resolution', {doubt}.")
 

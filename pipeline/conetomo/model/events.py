@@ -105,7 +105,7 @@ class EventData:
 CAMERA_KEY = "conetomo_camera"
 # For each view, the share of its seconds that a selection by time has left.
 TIME_SHARES = "time_shares"
-# For each imported file: its count of kept events, and its first and last time before any selection.
+# For each imported file: how many events were kept; its first and last time before any selection.
 FILE_EVENTS, FILE_TIMES = "input_events", "input_times"
 # The attributes that say what the scale of a result in real units rests on.
 EXPOSURE_FACTS = ("exposure_seconds", "exposure_source", "materials", "events_starting_with_a_pair")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -70,7 +71,7 @@ class Orientation:
         parts = sorted(parts, key=lambda part: part.times[0])
         if all(part.equals(parts[0]) for part in parts):
             return parts[0]
-        if any(a.times[-1] > b.times[0] for a, b in zip(parts, parts[1:], strict=False)):
+        if any(a.times[-1] > b.times[0] for a, b in itertools.pairwise(parts)):
             return None
         found = {"live": np.concatenate([[*part.live_steps(), 0] for part in parts])}
         for field in ("times", "x", "z", "altitude", "zenith"):
@@ -84,8 +85,8 @@ class Orientation:
 
     def covering(self, start: float, stop: float) -> Orientation:
         """Only the lines that this range of times needs."""
-        first = np.clip(np.searchsorted(self.times, start, "right") - 1, 0, len(self.times))
-        first = min(first, max(len(self.times) - 2, 0))
+        first = int(np.searchsorted(self.times, start, "right")) - 1
+        first = max(min(first, len(self.times) - 2), 0)
         own = slice(first, max(int(np.searchsorted(self.times, stop)) + 1, first + 2))
         return Orientation(**{f: v[own] for f, v in vars(self).items() if v is not None})
 

@@ -27,9 +27,9 @@ from conetomo.store.paths import Local, Place, place
 from conetomo.store.sharing import require_seen
 
 _OVERRIDDEN = (
-    "`--orientation` overrides the pointing that '{path}' gives its events (GX and GZ). The two may "
-    "differ by up to one step of the orientation: cosima holds the next line's pointing, where "
-    "conetomo interpolates between two lines."
+    "`--orientation` overrides the pointing that '{path}' gives its events (GX and GZ). The two "
+    "may differ by up to one step of the orientation: cosima holds the next line's pointing, "
+    "where conetomo interpolates between two lines."
 )
 
 

@@ -34,8 +34,8 @@ def doubt(first: Array, total: Array, lines: Sequence[float], unit: float, path:
     if len(above) > 0.2 * len(total) and near >= 0.02:
         return (
             f"In '{path}', {len(above) / len(total):.0%} of the events deposit more than the line "
-            f"of {line:g} keV, most often {commonest(above)[0]:.4g} keV. Correct `--energy`, or keep "
-            "one line's events with `--window`."
+            f"of {line:g} keV, most often {commonest(above)[0]:.4g} keV. Correct `--energy`, or "
+            "keep one line's events with `--window`."
         )
     line = min(lines, key=lambda line: abs(np.log(peak / line)))
     if near >= 0.02 and (share < 0.5 or abs(peak / line - 1) < 0.04):

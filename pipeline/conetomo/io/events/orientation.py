@@ -27,14 +27,14 @@ _FITS = {
     "LiveTime": (_LIVE, "s"),
 }
 # Raises the error for the first of the rows that have a fault, given where it is true.
-Refuse = Callable[[Array, str], None]
+Refuse = Callable[[Any, str], None]
 
 
 def read_orientation(path: Path) -> Orientation:
     guard.reading(path)
     rows, numbers = _from_fits(path) if is_fits(path) else _from_text(path)
 
-    def refuse(is_faulty: Array, reason: str) -> None:
+    def refuse(is_faulty: Any, reason: str) -> None:
         if is_faulty.any():
             where = f"{'row' if is_fits(path) else 'line'} {numbers[is_faulty.argmax()]}"
             raise InputError(f"'{path}', {where}, is malformed: {reason}. Correct it.")

@@ -13,7 +13,10 @@ from conetomo.io.text.tables import name_and_unit
 from conetomo.model.units import plain_name, time_symbol
 
 # Words that leave a name's meaning as it is. "local", "source" and "pre" are not among them.
-_NEUTRAL = "f|hits?|singles?|global|world|post|step|det|detector|reco|rec|measured|meas|interaction|cluster"
+_NEUTRAL = (
+    "f|hits?|singles?|global|world|post|step|det|detector|reco|rec|measured|meas|interaction"
+    "|cluster"
+)
 _PLACE = f"(?:{_NEUTRAL}|pos|position|coord|coordinates?|loc|location|place|point|xyz)*"
 _DEPOSIT = f"(?:{_NEUTRAL}|dep|deposit|deposited|deposition)*"
 _PREFIX, _NUMBER = f"(?:{_NEUTRAL})*", "(?:id|no|nr|nb|num|number|index|idx)?"

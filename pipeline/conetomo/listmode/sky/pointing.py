@@ -1,4 +1,4 @@
-"""Where the camera looked: the events' axes on the sky, the Earth's shadow, and the exposure map."""
+"""Where the camera looked: the events' axes on the sky, the Earth's shadow, the exposure map."""
 
 from __future__ import annotations
 
