@@ -74,9 +74,9 @@ def _turn_cost(hits: Array, a: int, b: int, c: int, energy: float) -> float:
 def sequence(hits: Array, starts: Array, lines: Array, is_known: Array) -> Array:
     """Rows of two hits, with all the later deposits in the second, for each run of single hits.
 
-    The Compton test takes the order in which the inner turns best agree with the energies. Two hits
-    stay as they came, and so do those of an event whose order `is_known`. `hits` has rows of x, y, z
-    and the energy.
+    The Compton test takes the order in which the inner turns best agree with the energies. Two
+    hits stay as they came, and so do those of an event whose order `is_known`. `hits` has rows of
+    x, y, z and the energy.
     """
     out = np.full((len(starts) - 1, 8), np.nan)
     order, costs, lefts = (

@@ -79,11 +79,9 @@ def reversal_doubt(first: Array, total: Array, path: object) -> str:
 
 
 def are_in_order(first: Array, second: Array) -> bool:
-    """Whether pairs are listed in the one possible order wherever the Compton edge allows only one,
-    though they are not simply sorted by their deposits.
-    """
+    """Whether pairs are listed in the one possible order wherever the Compton edge allows only one."""
     wrong, right = _beyond_the_edge(first, second)
-    return bool(right.sum() >= 20 + 50 * wrong.sum() and np.mean(first > second) > 0.05)
+    return bool(right.sum() >= 20 + 50 * wrong.sum())
 
 
 def _doubt_of_first(first: Array, line: float, unit: float, path: object) -> str:

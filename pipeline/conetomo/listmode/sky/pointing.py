@@ -82,9 +82,9 @@ class Pointings:
     def exposure_maps(self, acceptance: Acceptance, pixels: Pixels, margin: float) -> Array:
         """In cm² s: with the Earth's shadow, and without it. `margin` is that of `Earth`.
 
-        A pixel that the Earth nearly always hides still gets the circles that pass through the
-        margin. Divided by its tiny exposure, they would make it the brightest; so it counts at
-        least half the exposure that it has with the margin.
+        A pixel that the Earth nearly always hides still gets the circles that pass within the
+        margin and its own width of it. Divided by its tiny exposure, they would make it the
+        brightest; so it counts at least half the exposure that it has with a limb so much lower.
         """
         side = max(math.isqrt(int(_WORK / 12 / len(self.seconds))), 8)
         coarse, whole = Pixels(min(pixels.nside, side)), acceptance.merged(1)
@@ -98,7 +98,7 @@ class Pointings:
                 heights = coarse.vectors @ zenith
                 # A pixel on the limb counts in part.
                 sharp += values * np.clip(0.5 + (heights - np.cos(limb)) / coarse.side, 0, 1)
-                wide += values * (heights > np.cos(min(limb + margin, np.pi)))
+                wide += values * (heights > np.cos(min(limb + margin + coarse.side, np.pi)))
         seen = unhidden if self.horizons is None else np.maximum(sharp, wide / 2) * (sharp > 0)
         return np.array([seen, unhidden])[:, coarse.holding(pixels.vectors)]
 
