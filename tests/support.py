@@ -13,6 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -287,6 +288,14 @@ def misses(events, source):
     rays = np.asarray(source) - events["vertex_position"].values
     cosines = (rays * events["axis_direction"].values).sum(1) / np.linalg.norm(rays, axis=1)
     return np.degrees(np.arccos(cosines.clip(-1, 1)) - events["angle"].values)
+
+
+def hit_table(events):
+    """The two hits of each simulated event, as a user's file would have them."""
+    first, deposit = events["vertex_position"].values, events["first_deposit"].values
+    second = first - events["axis_direction"].values * events["lever"].values[:, None]
+    hits = np.column_stack([first, deposit, second, events["deposited_energy"] - deposit])
+    return pd.DataFrame(hits, columns=["x1", "y1", "z1", "e1", "x2", "y2", "z2", "e2"])
 
 
 def klein_nishina_mm2(energy, cosine):

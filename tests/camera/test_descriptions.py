@@ -7,7 +7,7 @@ import pytest
 import xraylib
 
 import conetomo
-from conetomo import InputError
+from conetomo import DataWarning, InputError
 from conetomo.camera.kernels.hits import variances_of
 from conetomo.camera.matter import coefficients, matter_of, momentum_law
 from conetomo.io.specs import read_camera, read_spec
@@ -23,6 +23,16 @@ from support import CAMERA, STACK, about_y, ball, call, crystal, photon_spec
         ("Cd0.9Zn0.1Te", "Cd0.9Zn0.1Te", 5.78),
         ("LaBr3:Ce", "LaBr3", 5.08),
         ("NaI(Tl)", "NaI", 3.67),
+        ("Ce:GAGG", "Gd3Al2Ga3O12", 6.63),
+        ("GAGG:Ce,Mg", "Gd3Al2Ga3O12", 6.63),
+        ("Tl:CsI", "CsI", 4.51),
+        ("Na-doped CsI", "CsI", 4.51),
+        ("Nd:YAG", "Y3Al5O12", 4.56),
+        ("Si(Li)", "Si", 2.33),
+        ("SI", "Si", 2.33),
+        ("YSO", "Y2SiO5", 4.45),
+        ("CWO", "CdWO4", 7.9),
+        ("PVC", "C2H3Cl", 1.3),
         ("Cu", "Cu", 8.96),
         ("Water, Liquid", "H2O", 1.0),
     ],
@@ -56,6 +66,9 @@ def test_hydrogen_has_the_profile_of_its_wave_function():
         ([[100, 3], [350, 4], [600, 6]], [np.sqrt(9 - 2.8), 3, 4, np.sqrt(76)]),
         (2.5, [2.5] * 4),
         ([662, 4], [4] * 4),
+        ("7% at 662", 46.34 * np.sqrt(np.r_[0, 100, 350, 1100] / 662)),
+        ("7 % FWHM @ 0.662 MeV", 46.34 * np.sqrt(np.r_[0, 100, 350, 1100] / 662)),
+        (["3% at 100", [600, 5]], [np.sqrt(9 - 16 / 5), 3, np.sqrt(17), np.sqrt(41)]),
     ],
 )
 def test_the_square_of_a_resolution_is_linear(given, expected):
@@ -80,6 +93,10 @@ def changed(role, number, **keys):
     [
         (changed("scatterer", 2, material="silcon"), r"scatterer\[3\].material.*mean 'silicon'"),
         (changed("absorber", 0, material="KBr"), r"absorber\[1\]', 'density' is missing"),
+        (changed("absorber", 0, material="NBS", density=3), "no name that conetomo knows"),
+        (changed("absorber", 0, material="NaI:CsI"), "names two materials"),
+        (changed("absorber", 0, energy_resolution="7%"), 'write "7% at 662"'),
+        (STACK | {"view": [{}, {"seconds": -1}]}, "table 2 of the views, or 1 in a column"),
         (changed("absorber", 0, density=5080), r"absorber\[1\].density"),
         (changed("scatterer", 1, threshold=-1), r"scatterer\[2\].threshold"),
         (changed("scatterer", 1, material=None), r"scatterer\[2\].*needs a 'material'"),
@@ -97,6 +114,26 @@ def changed(role, number, **keys):
 def test_a_fault_names_the_box_and_the_key(camera, message):
     with pytest.raises(InputError, match=message):
         read_camera(camera)
+
+
+@pytest.mark.parametrize(
+    ("width", "message"),
+    [(0.07, 'sharper .* "7% at 662"'), ([662, 3], 'sharper .* "3% at 662"'), (500, "broader")],
+)
+def test_a_resolution_that_no_detector_has(width, message):
+    with pytest.warns(DataWarning, match=rf"absorber\[1\].energy_resolution.*{message}"):
+        read_camera(changed("absorber", 0, energy_resolution=width))
+
+
+def test_overlaps_among_many_boxes_and_too_many_boxes():
+    cube = {"size": [1, 1, 1], "material": "CZT"}
+    boxes = [cube | {"center": list(place)} for place in np.ndindex(30, 30, 20)]
+    camera = {"scatterer": boxes, "absorber": boxes[:1]}
+    assert len(read_camera(camera).scatterer) == 18_000
+    with pytest.raises(InputError, match=r"scatterer\[18001\]' overlaps 'scatterer\[18000\]"):
+        read_camera(camera | {"scatterer": [*boxes, cube | {"center": [29.5, 29.5, 19.5]}]})
+    with pytest.raises(InputError, match="108,000 scatterers, and the limit is 20,000"):
+        read_camera(camera | {"scatterer": 6 * boxes})
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
 """Stores that earlier releases wrote. Never write these again: every later release must open them.
 
-Those of profiles are from 0.2.0, and the others from 0.1.0. All are of one Gaussian.
+Those in the folder 0.4.0 are from that release, and in real units. Of the others, which are all of
+one Gaussian, the profiles are from 0.2.0 and the rest from 0.1.0.
 """
 
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ import zarr
 
 import conetomo
 from conetomo import DataWarning
-from support import error
+from support import difference, error
 
 STORES = Path(__file__).parent / "format-1"
 PHANTOM = [{"shape": "gaussian", "center": [2.0, -3.0], "width": 2.0}]
@@ -56,3 +58,34 @@ def test_an_absent_chunk_never_passes_for_zeros(flat, tmp_path, zarr_format, dty
     message = "28800 of .* are NaN" if dtype == "float32" else f"chunk {key} of 'cone' is absent"
     with pytest.warns(DataWarning, match=message):
         conetomo.reconstruct(tmp_path / "s", size=8, smoothing=0.1).compute()
+
+
+@pytest.mark.parametrize(
+    ("name", "events", "options", "total"),
+    [
+        ("activity", "views", {"size": 6, "bounds": (-30, 30)}, 46722.8),
+        ("sky", "pointed", {"sky": True, "nside": 8}, 2.131),
+    ],
+)
+def test_real_units_of_0_4_0_stay_and_their_iterations_go_on(
+    name, events, options, total, tmp_path
+):
+    """The truths are 5 × 10⁴ photons/s, and 2 photons/cm²/s. Each image has two iterations."""
+    events = conetomo.open(STORES / "0.4.0" / f"{events}.zarr")
+    out = shutil.copytree(STORES / "0.4.0" / f"{name}.zarr", tmp_path / "i.zarr")
+    stored = conetomo.open(out)["image"].compute()
+    assert stored.sum() == pytest.approx(total, rel=1e-3)
+    assert conetomo.info(out)["iterations"] == 2
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No exposure is stated")
+        fresh = [conetomo.reconstruct(events, iterations=n, **options) for n in (2, 3)]
+        resumed = conetomo.reconstruct(events, output=out, resume=True, iterations=3, **options)
+    assert difference(fresh[0], stored) < 0.01
+    assert difference(resumed, fresh[1]) < 0.01
+
+
+def test_the_other_stores_of_0_4_0():
+    views, image = (conetomo.info(STORES / "0.4.0" / f"{name}.zarr") for name in ("views", "map"))
+    assert views["sizes"] == {"event": 451}
+    assert views["exposure_source"].startswith("the camera's views")
+    assert image["photons_per_second"] == pytest.approx(51203.5, rel=1e-4)

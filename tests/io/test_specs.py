@@ -32,6 +32,8 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
         ("radius = 0.5", "radius = -1", r"'phantom\[1\].radius' is -1.*greater than 0"),
         ("radius = 0.5", "radius = inf", "finite"),
         ('"ball"', '"bal"', "Did you mean 'ball'"),
+        ("radius = 0.5", "count = 3", r"'phantom\[1\].count' is not a key here. This table takes"),
+        ("radius = 0.5", "radius = 1,200", "line 10: 1,200 could be 1200 or 1.2"),
         ("k = 2", "", "needs 'k'"),
         ("k = 2", "k = 1.5", "'k' is 1.5"),
         ("k = 2", "k = ", "not valid TOML.*line 2"),
@@ -49,9 +51,17 @@ def test_mistakes_are_named(tmp_path, old, new, message):
         read_spec(tmp_path / "s.toml")
 
 
+@pytest.mark.parametrize(
+    ("comment", "encoding"), [("é", "latin-1"), ("検出器", "shift_jis"), ("шар", "cp1251")]
+)
+def test_a_comment_in_a_legacy_code_page(tmp_path, comment, encoding):
+    (tmp_path / "s.toml").write_text(SPEC.replace("é", comment), encoding=encoding)
+    assert read_spec(tmp_path / "s.toml").k == 2
+
+
 def test_unreadable_files(tmp_path):
     with pytest.raises(InputError, match="Cannot read"):
         read_spec(tmp_path / "none.toml")
-    (tmp_path / "s.toml").write_text(SPEC, encoding="latin-1")
+    (tmp_path / "s.toml").write_text(f'units = "µm"\n{SPEC}', encoding="latin-1")
     with pytest.raises(InputError, match="line 1, is not UTF-8"):
         read_spec(tmp_path / "s.toml")

@@ -23,6 +23,7 @@ from support import (
     crystal,
     difference,
     event_spec,
+    hit_table,
     misses,
     photon_spec,
     plain_matrix,
@@ -186,15 +187,22 @@ def test_a_plain_store_takes_the_camera_as_an_option(one_line):
 
 @pytest.mark.parametrize("line", [364, None])
 def test_a_file_that_holds_only_the_peak(one_line, line, tmp_path):
-    first, deposit = one_line["vertex_position"].values, one_line["first_deposit"].values
-    second = first - one_line["axis_direction"].values * one_line["lever"].values[:, None]
-    hits = np.column_stack([first, deposit, second, one_line["deposited_energy"] - deposit])
-    np.savetxt(tmp_path / "a.txt", hits, header="x1 y1 z1 e1 x2 y2 z2 e2")
+    np.savetxt(tmp_path / "a.txt", hit_table(one_line), header="x1 y1 z1 e1 x2 y2 z2 e2")
     events = conetomo.import_events(tmp_path / "a.txt", tmp_path / "e", camera=STACK, energy=line)
     with pytest.warns(DataWarning, match="takes that for the window"):
         image = conetomo.reconstruct(events, iterations=8, **GRID)
     assert image.lines == [pytest.approx(364, abs=0.5)]
     assert image.sum() == pytest.approx(8e6, rel=0.08)
+
+
+@pytest.mark.parametrize(("energy", "unordered"), [(2614, False), (4440, False), (4440, True)])
+def test_events_that_begin_with_a_pair_do_not_raise_the_total(energy, unordered):
+    camera, photons = crystal((40, 40, 20), (0, 0, -110)), 1.5e7
+    spec = photon_spec([ball([15, 12, 5], 5)], photons, energy, camera, unordered=unordered)
+    bounds = [*GRID["bounds"][:2], (0, 10)]
+    image = conetomo.reconstruct(simulated(spec), size=(18, 16, 1), bounds=bounds)
+    assert image.photons_per_second == pytest.approx(photons, rel=0.08)
+    assert image.events_starting_with_a_pair > 0.1 * image.events_used
 
 
 def test_stated_errors_give_a_likelier_model_than_one_width():

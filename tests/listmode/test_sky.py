@@ -132,7 +132,10 @@ def test_a_turning_camera_has_the_exposure_of_its_pointings():
         parts.append(own.assign(axes).assign(time=("event", times)))
     events = xr.concat(parts, "event").assign_attrs(conetomo_camera=json.dumps(crystal()))
     events["pointing_z"].values[:5] = np.nan
-    with pytest.warns(DataWarning, match="5 events have no pointing"):
+    with (
+        pytest.warns(DataWarning, match="5 events have no pointing"),
+        pytest.warns(DataWarning, match="inferred from the events' times, less .* s of pauses"),
+    ):
         image = conetomo.reconstruct(events, sky=True)
     assert image.frame == "galactic"
     np.testing.assert_allclose([near(image, at) for at in SOURCES], FLUXES, rtol=0.1)
@@ -159,6 +162,7 @@ def test_the_commands(room, tmp_path):
     conetomo.save(room, tmp_path / "e")
     summary = call("reconstruct", "e", "s", "--sky", "--nside", 16, cwd=tmp_path).stdout
     assert "longitude  latitude  share  within" in summary
+    assert "deg       deg            deg  photons/cm²/s" in summary
     assert call("export", "s", "s.fits", cwd=tmp_path).returncode == 0
     values, header = healpy.read_map(tmp_path / "s.fits", h=True)
     np.testing.assert_allclose(healpy.pix2ang(16, values.argmax(), lonlat=True), SOURCES[0], atol=3)
@@ -177,6 +181,15 @@ def test_the_commands(room, tmp_path):
     ]:
         result = call(*arguments, cwd=tmp_path)
         assert (result.returncode, message in result.stderr) == (2, True), result.stderr
+
+
+def test_a_source_at_the_pole_is_drawn_in_the_middle_of_the_map():
+    image = conetomo.reconstruct(far(np.array([[70.0, -89]]), 1000), sky=True, nside=16)
+    panel = conetomo.plot(image).axes[0]
+    values = panel.collections[0].get_array()
+    rows, columns = np.nonzero(values > 0.1 * values.max())
+    np.testing.assert_allclose(rows / values.shape[0], 0.5, atol=0.06)
+    np.testing.assert_allclose(columns / values.shape[1], 0.5, atol=0.03)
 
 
 def test_the_arm_of_known_misses(tmp_path):

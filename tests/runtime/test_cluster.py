@@ -10,6 +10,8 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import conetomo
+from conetomo.listmode.grouping import fits_in_memory
+from conetomo.runtime.resources import Resources, assuming
 from support import call, cone_spec, difference, run, simulated
 
 pytestmark = pytest.mark.system
@@ -86,3 +88,10 @@ def test_waiting_takes_dask_s_locks_in_its_own_order(running, solid, tmp_path, m
     with conetomo.cluster(scheduler=running):
         conetomo.save(solid.chunk(vertex=40), tmp_path / "in.zarr")
     assert set(nested) == {False}
+
+
+def test_events_are_budgeted_for_the_workers_that_have_started(running):
+    """A batch cluster plans for a hundred workers of 2 GB, of which the queue has let two start."""
+    with Client(running), assuming(Resources(100, 1, 2 * 10**9)):
+        assert fits_in_memory(10**8)
+        assert not fits_in_memory(4 * 10**9)

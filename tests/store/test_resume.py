@@ -1,8 +1,10 @@
 """Runs that are stopped, and the same call made again."""
 
 import errno
+import io
 import json
 import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -204,6 +206,26 @@ def test_a_second_run_is_refused_while_the_first_lasts(store):
     with locks.locked(Local(out)), pytest.raises(InputError, match=f"process {os.getpid()}"):
         conetomo.reconstruct(store, output=out, overwrite=True)
     assert os.listdir(out.parent) == ["in.zarr"]
+
+
+def test_a_lock_that_binds_every_other_descriptor(tmp_path, monkeypatch):
+    """As on an SMB mount, where a locked file cannot be read or written after opening it again."""
+    path, out = tmp_path / "out.zarr", Local(tmp_path / "out.zarr")
+    lock, real = out.beside("lock").path, io.open
+
+    def smb_open(file, *arguments, **options):
+        if not isinstance(file, int) and os.fspath(file) == os.fspath(lock):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return real(file, *arguments, **options)
+
+    monkeypatch.setattr(io, "open", smb_open)
+    monkeypatch.setattr(locks, "_BEAT_SECONDS", 0.01)
+    with locks.locked(out) as is_held:
+        time.sleep(0.1)
+        assert is_held()
+        with pytest.raises(InputError, match="Another run"), locks.locked(Local(path)):
+            pass
+    assert not lock.exists()
 
 
 def test_a_lock_from_another_node_holds_only_while_it_beats(tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import os
 import resource
 import shutil
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -64,6 +65,30 @@ def test_a_job_that_is_killed_again_and_again_gives_the_same_image(
     assert written.items() < chunks_in(out / "image/c").items()
     assert same_image(out, expected)
     assert os.listdir(tmp_path) == ["out.zarr"]
+
+
+BUSY_COMMAND = """
+import hashlib
+from conetomo.cli.main import main
+from conetomo.io.events import convert
+
+def never_ends(*arguments, **options):
+    open("busy", "w").close()
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)  # compiled, so no signal interrupts it
+
+convert._converted = never_ends
+main()
+"""
+
+
+def test_sigterm_ends_a_command_whose_task_never_returns(start, tmp_path):
+    (tmp_path / "a.csv").write_text("x1,y1,z1,e1,x2,y2,z2,e2\n1,0,0,150,1,0,-30,512\n")
+    job = start(sys.executable, "-c", BUSY_COMMAND, "import", "a.csv", "e", cwd=tmp_path)
+    wait_for((tmp_path / "busy").exists, job)
+    job.terminate()
+    job.communicate(timeout=60)
+    assert job.returncode == 143
+    assert run("import", "a.csv", "e", "--overwrite", cwd=tmp_path).returncode == 0
 
 
 @pytest.mark.parametrize(

@@ -39,3 +39,16 @@ def test_bad_requests(image, tmp_path):
         conetomo.plot(image, at=(50, 0, 0))
     with pytest.raises(conetomo.InputError, match="picture format"):
         conetomo.plot(image, tmp_path / "image.doc")
+
+
+@pytest.mark.parametrize(
+    ("attrs", "label"),
+    [
+        ({"method": "mlem"}, "counts in a voxel"),
+        ({"method": "mlem", "value_units": "photons/s"}, "photons/s in a voxel"),
+        ({"method": "backproject"}, "sum of the cones, in no unit"),
+    ],
+)
+def test_an_image_of_events_is_no_density(image, attrs, label):
+    figure = conetomo.plot(image.assign_attrs(attrs, input_kind="events"))
+    assert figure.axes[-1].get_ylabel() == label

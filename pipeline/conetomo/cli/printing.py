@@ -111,4 +111,4 @@ def _text(fact: Any) -> str:
         return ", ".join(f"{key} {_text(value)}" for key, value in fact.items())
     if isinstance(fact, list | tuple):
         return ", ".join(map(_text, fact if len(fact) <= 6 else [*fact[:2], "...", *fact[-2:]]))
-    return f"{fact:.6g}" if isinstance(fact, float) else str(fact)
+    return f"{fact:z.6g}" if isinstance(fact, float) else str(fact)

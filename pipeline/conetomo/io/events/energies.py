@@ -79,7 +79,7 @@ def reversal_doubt(first: Array, total: Array, path: object) -> str:
 
 
 def are_in_order(first: Array, second: Array) -> bool:
-    """Whether pairs are listed in the one possible order wherever the Compton edge allows only one."""
+    """Whether pairs are listed in their true order wherever the Compton edge settles it."""
     wrong, right = _beyond_the_edge(first, second)
     return bool(right.sum() >= 20 + 50 * wrong.sum())
 
