@@ -94,7 +94,7 @@ def orientation(path, steps=10, seconds=SECONDS, live=None, zenith=None):
     ("live", "seconds", "options", "expected", "source"),
     [
         (lambda step: 30, 77, {}, 300, "live time"),
-        (lambda step: 10 if step < 5 else 40, None, {"time": "100:300"}, 125, "live time"),
+        (lambda step: 10 if step < 5 else 40, None, {"time": (100, 300)}, 125, "live time"),
         (None, 77, {}, 77, "camera's views"),
         (None, None, {}, 400, "span"),
     ],
@@ -110,7 +110,7 @@ def test_live_time_then_views_then_span(table, live, seconds, options, expected,
 def test_the_live_time_outlasts_a_second_selection(table, tmp_path):
     path = orientation(tmp_path / "a.ori", live=lambda step: 30)
     imported(tmp_path, table.assign(time=steady(len(table))), orientation=path)
-    again = conetomo.import_events(tmp_path / "e", tmp_path / "f", time="40:160")
+    again = conetomo.import_events(tmp_path / "e", tmp_path / "f", time=(40, 160))
     assert conetomo.info(again)["exposure_seconds"] == pytest.approx(90)
 
 

@@ -26,6 +26,8 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 
 def read_toml(path: Path) -> dict[str, Any]:
     text, title = read_text(path, limit=2**24), ""
+    if "\0" in text:
+        raise InputError(f"'{path}' is not valid TOML: it holds binary data, and not text.")
     if _LONG_KEY.search(_QUOTED.sub(lambda found: "" if found[0][0] == "#" else "q", text)):
         raise InputError(f"'{path}' has a key of over {_MOST_PARTS} dotted parts, the limit.")
     try:
