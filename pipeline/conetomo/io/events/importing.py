@@ -115,7 +115,7 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
             **_inherited(stores, selection, tallies),
             **_runs(by_file, selection),
         }
-        if not all(EVENT_FORMATS[how.form].has_positions for how in readings):
+        if not all(registry.EVENT_FORMATS[how.form].has_positions for how in readings):
             attrs[DIRECTIONS_ONLY] = True
         if orientation and len(orientation.times) > 1:
             _warn_of_overlap(paths, by_file)
