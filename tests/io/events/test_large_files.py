@@ -71,6 +71,18 @@ def test_ranges_of_a_text_table(text, tmp_path, in_ranges):
     assert sum(table is not None for table in quick) >= len(quick) - 1 >= 9
 
 
+@pytest.mark.parametrize("note", ['"a\nb"', '"\na ""b""\n"', '"a\n1,2,3,4,5,6,7,300,b\nc"'])
+def test_no_range_begins_within_a_cell_of_several_lines(note, tmp_path, in_ranges):
+    (tmp_path / "plain.csv").write_text(TEXT)
+    rows = [f"{LINES[0]},note", *(f"{line},{note}" for line in LINES[1:])]
+    (tmp_path / "t.csv").write_text("\n".join(rows) + "\n")
+    plain, _ = outcome(tmp_path / "plain.csv", tmp_path / "a")
+    in_ranges()
+    parts, _ = outcome(tmp_path / "t.csv", tmp_path / "b")
+    xr.testing.assert_equal(parts, plain)
+    assert parts.attrs["events_dropped"] == plain.attrs["events_dropped"]
+
+
 def as_tra(row):
     x1, y1, z1, e1, x2, y2, z2, e2 = row
     hits = f"{x1} {y1} {z1} 1 1 1 {x2} {y2} {z2} 1 1 1 0 0 0 0 0 0"

@@ -129,6 +129,13 @@ def _rows(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
         yield number, line
 
 
+def may_be_in_a_cell(before: str, after: str) -> bool:
+    """Whether a cell in quotes might go on across the line end between these two stretches."""
+    if not any(line.count('"') % 2 for line in before.split("\n")[1:]):
+        return False
+    return bool(_CELL_END.match(after))
+
+
 class _Gunzip(gzip.GzipFile):
     """Gives all that there is of a stream that ends early, where the plain reader would raise."""
 
