@@ -101,6 +101,9 @@ def test_files_that_are_no_maps(events, tmp_path):
     (tmp_path / "a.raw").unlink()
     with pytest.raises(InputError, match=r"a\.raw' for its values, which is missing"):
         conetomo.reconstruct(events, attenuation=tmp_path / "a.mhd", **GRID)
+    (tmp_path / "a.mhd").write_text("NDims = 3\n")
+    with pytest.raises(InputError, match="header needs lines for NDims, DimSize"):
+        conetomo.reconstruct(events, attenuation=tmp_path / "a.mhd", **GRID)
     with pytest.raises(InputError, match="for NIfTI and MetaImage"):
         conetomo.reconstruct(events, attenuation=body(), attenuation_axes="lps", **GRID)
 

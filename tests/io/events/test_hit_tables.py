@@ -186,3 +186,15 @@ def test_cosi_s_unbinned_data_against_its_own_galactic_columns(tmp_path):
     peak = conetomo.info(image)["peaks"][0]
     assert image.frame == "galactic"
     np.testing.assert_allclose([peak["longitude"], peak["latitude"]], source, atol=1)
+
+
+@pytest.mark.parametrize("skip", [False, True])
+def test_times_that_cannot_be_read_do_not_lose_the_order_in_silence(skip, tmp_path):
+    path = tmp_path / "hits.csv"
+    rows = ["0,0.1,1,0,0,150", "0,0.2,1,0,-30,512", "1,about 3,2,0,0,150", "1,3.1,2,0,-30,512"]
+    path.write_text("\n".join(["event,time,x,y,z,energy", *rows, ""]))
+    with pytest.warns(UserWarning, match="not all numbers.*order of each event's hits is guessed"):
+        events = conetomo.import_events(path, tmp_path / "a", skip_malformed=skip)
+    assert events.events_kept == 2
+    with pytest.raises(conetomo.InputError, match=r"line 4.*'about 3' is not a number"):
+        conetomo.import_events(path, tmp_path / "b", columns={"time": "time"})

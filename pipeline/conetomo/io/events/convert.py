@@ -31,6 +31,11 @@ _OVERRIDDEN = (
     "may differ by up to one step of the orientation: cosima holds the next line's pointing, "
     "where conetomo interpolates between two lines."
 )
+_UNREADABLE_TIMES = (
+    "The times in '{path}' are not all numbers, so they are not used, and the order of each "
+    "event's hits is guessed. `--columns time=NAME` shows the first that cannot be read, and "
+    "`--ordered` takes the order of the rows."
+)
 
 
 @dataclass(frozen=True)
@@ -65,15 +70,23 @@ def convert(
     """The variables, and then the tally, go to files of that name in the folder, if any."""
     require_seen(place(path))
     attempt = partial(_converted, path, folder=folder, name=name, piece=piece)
-    tally = None
+    tally, malformed = None, np.inf
     if how.selection.time or how.orientation or "time" in how.naming.columns:
         tally = attempt(how)
     else:  # a column that happens to be called time must not stop an import that does not need it
         with suppress(InputError):
             found = attempt(how)
-            is_suspect = found.dropped[MALFORMED] and ("time" in found.known or not found.kept)
+            malformed = found.dropped[MALFORMED]
+            is_suspect = malformed and ("time" in found.known or not found.kept)
             tally = None if is_suspect and registry.EVENT_FORMATS[how.form].is_table else found
-    tally = tally or attempt(replace(how, naming=replace(how.naming, finds_time=False)))
+    if tally is None:
+        tally = attempt(replace(how, naming=replace(how.naming, finds_time=False)))
+        if (
+            tally.dropped[MALFORMED] < malformed
+            and how.order == "stated"
+            and "unordered" in tally.known
+        ):
+            tally.warnings.append(_UNREADABLE_TIMES.format(path=path))
     if folder is not None:
         tally.save(folder, name)
     return tally

@@ -46,7 +46,10 @@ def read(path: Path) -> Found:
     try:
         reader.ReadImageInformation()
     except RuntimeError as error:
-        raise InputError(f"'{path}' cannot be read as MetaImage: {_reason(error)}") from error
+        raise InputError(
+            f"'{path}' cannot be read as MetaImage. Its header needs lines for NDims, DimSize and "
+            "ElementType, and last for ElementDataFile."
+        ) from error
     size, dimension = reader.GetSize(), reader.GetDimension()
     if dimension < 2 or max(size[3:], default=1) > 1 or reader.GetNumberOfComponents() > 1:
         raise InputError(f"'{path}' holds {size} voxels, and not one real image.")
@@ -74,11 +77,6 @@ def _values_file(path: Path) -> Path | None:
     return None if re.match("(?i)LOCAL$|LIST|.*%", name) else path.parent / name
 
 
-def _reason(error: Exception) -> str:
-    """ITK's messages start with a place in its source code."""
-    return f"{str(error).strip().splitlines()[-1]:.200}. Is it complete?"
-
-
 class _MetaImage(BoxSource):
     """It is read whole, since ITK cannot read a part of every kind of file."""
 
@@ -91,6 +89,7 @@ class _MetaImage(BoxSource):
             image = _reader(self.path).Execute()
         except RuntimeError as error:
             raise InputError(
-                f"The values of '{self.path}' cannot be read: {_reason(error)}"
+                f"The values of '{self.path}' cannot be read as its DimSize and ElementType "
+                "describe them. Is it complete?"
             ) from error
         return extra("SimpleITK", "formats").GetArrayFromImage(image).reshape(self.shape)[spans]
