@@ -1,6 +1,6 @@
 """An event file of any format, or a piece of one, into its cones' variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -70,26 +70,26 @@ def convert(
     """The variables, and then the tally, go to files of that name in the folder, if any."""
     require_seen(place(path))
     attempt = partial(_converted, path, folder=folder, name=name, piece=piece)
-    tally, malformed = None, np.inf
-    if how.selection.time or how.orientation or "time" in how.naming.columns:
-        tally = attempt(how)
-    else:  # a column that happens to be called time must not stop an import that does not need it
-        with suppress(InputError):
-            found = attempt(how)
-            malformed = found.dropped[MALFORMED]
-            is_suspect = malformed and ("time" in found.known or not found.kept)
-            tally = None if is_suspect and registry.EVENT_FORMATS[how.form].is_table else found
-    if tally is None:
-        tally = attempt(replace(how, naming=replace(how.naming, finds_time=False)))
-        if (
-            tally.dropped[MALFORMED] < malformed
-            and how.order == "stated"
-            and "unordered" in tally.known
-        ):
-            tally.warnings.append(_UNREADABLE_TIMES.format(path=path))
+    needs_time = how.selection.time or how.orientation or "time" in how.naming.columns
+    tally = attempt(how) if needs_time else _with_times_if_readable(attempt, how, path)
     if folder is not None:
         tally.save(folder, name)
     return tally
+
+
+def _with_times_if_readable(attempt: Callable[[Reading], Tally], how: Reading, path: Path) -> Tally:
+    """A column that happens to be called time must not stop an import that does not need it."""
+    timed = None
+    with suppress(InputError):
+        timed = attempt(how)
+        is_suspect = timed.dropped[MALFORMED] and ("time" in timed.known or not timed.kept)
+        if not (is_suspect and registry.EVENT_FORMATS[how.form].is_table):
+            return timed
+    untimed = attempt(replace(how, naming=replace(how.naming, finds_time=False)))
+    times_were_at_fault = timed is None or untimed.dropped[MALFORMED] < timed.dropped[MALFORMED]
+    if times_were_at_fault and how.order == "stated" and "unordered" in untimed.known:
+        untimed.warnings.append(_UNREADABLE_TIMES.format(path=path))
+    return untimed
 
 
 def _converted(path: Path, how: Reading, folder: Place | None, name: str, piece: Any) -> Tally:

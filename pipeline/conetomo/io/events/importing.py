@@ -37,7 +37,6 @@ from conetomo.model.events import (
 )
 from conetomo.model.orientation import Orientation
 from conetomo.model.selection import Selection
-from conetomo.registry import EVENT_FORMATS
 from conetomo.runtime.compute import compute, timed
 from conetomo.runtime.notices import log
 from conetomo.runtime.resources import active_client, resources
@@ -53,10 +52,9 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
     if not paths:
         raise InputError("There is no file to import. Give one or more, and then the output.")
     format = options.get("format")
-    if format is not None and format not in EVENT_FORMATS:
-        raise InputError(
-            f"`--format` is one of {', '.join(EVENT_FORMATS)}.{suggestion(format, EVENT_FORMATS)}"
-        )
+    formats = registry.EVENT_FORMATS
+    if format is not None and format not in formats:
+        raise InputError(f"`--format` is one of {', '.join(formats)}.{suggestion(format, formats)}")
     guard.reading(*paths)
     stores = [stored.events_in(path) for path in paths if path.is_dir()]
     selection, camera = _chosen(options, stores)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import BinaryIO
 
 from conetomo.errors import InputError
 from conetomo.io.text.encoding import encoding_of
@@ -129,11 +130,17 @@ def _rows(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
         yield number, line
 
 
-def may_be_in_a_cell(before: str, after: str) -> bool:
-    """Whether a cell in quotes might go on across the line end between these two stretches."""
-    if not any(line.count('"') % 2 for line in before.split("\n")[1:]):
+def may_be_in_a_cell(file: BinaryIO, offset: int) -> bool:
+    """Whether the line that starts at this byte might continue a cell in quotes.
+
+    It might if an earlier line leaves a quote open, and the next quote could close a cell.
+    """
+    reach = 4 * LONGEST_CELL  # a character takes up to four bytes
+    file.seek(max(offset - reach, 0))
+    before, after = file.read(min(reach, offset)), file.read(reach)
+    if b'"' not in after or not _CELL_END.match(after.decode("latin-1")):
         return False
-    return bool(_CELL_END.match(after))
+    return any(line.count(b'"') % 2 for line in before.split(b"\n")[1:])
 
 
 class _Gunzip(gzip.GzipFile):

@@ -14,7 +14,7 @@ from typing import Any
 
 from conetomo.io.text import tables
 from conetomo.io.text.encoding import encoding_of
-from conetomo.io.text.lines import LONGEST_CELL, LONGEST_LINE, TextFile, may_be_in_a_cell
+from conetomo.io.text.lines import LONGEST_LINE, TextFile, may_be_in_a_cell
 from conetomo.model.arrays import Array
 
 # The bytes in a range, and the fewest that are worth this.
@@ -55,12 +55,7 @@ def spans(file: TextFile, first: int, opening: bytes = b"") -> list[tuple[int, i
             raw.seek(edges[-1] + RANGE)
             found = next_line.search(raw.read(LONGEST_LINE))
             edges.append(edges[-1] + RANGE + found.end() if found else size)
-            reach = 4 * LONGEST_CELL  # a character takes up to four bytes
-            raw.seek(max(edges[-1] - reach, 0))
-            before, after = raw.read(min(reach, edges[-1])), raw.read(reach)
-            if b'"' in after and may_be_in_a_cell(
-                before.decode("latin-1"), after.decode("latin-1")
-            ):
+            if may_be_in_a_cell(raw, edges[-1]):
                 return []
     pairs = list(itertools.pairwise(edges))
     return [] if any(b - a > RANGE + LONGEST_LINE for a, b in pairs) else pairs
