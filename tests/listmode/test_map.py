@@ -109,7 +109,16 @@ def test_ten_thousand_events_do_better_than_mlem_at_its_best(phantom, prior, sha
     )
     assert image.photons_per_second == pytest.approx(7e6, rel=0.05)
     assert image.converged
-    assert image.passes < 200
+    assert image.passes < (75 if prior == "tv" else 200)
+
+
+def test_a_source_with_a_hundredth_of_the_photons_survives_the_sharpened_start():
+    phantom = [ball([22, -12, 4], 5, 99), ball([-30, 24, -4], 5)]
+    events = simulated(photon_spec(phantom, 4e7, window="5%", seed=3))
+    bounds = [(-60, 60)] * 2 + [(-24, 24)]
+    image = conetomo.reconstruct(events, method="map", size=(30, 30, 8), bounds=bounds)
+    faint = image.sel(x=slice(-44, -16), y=slice(10, 38)).sum()
+    assert float(faint) == pytest.approx(4e5, rel=0.25)
 
 
 def test_the_background_takes_the_events_of_no_source():
@@ -149,7 +158,7 @@ def test_a_stopped_run_goes_on_to_the_same_image(events, whole_run, tmp_path, pa
     assert (image.passes, image.penalty) == (expected.passes, expected.penalty)
     assert [state.iteration for state in later] == list(range(last + 1, len(states) + 1))
     stages = xr.open_zarr(tmp_path / "i", group="iterations")["image"]
-    assert len(stages) == len(image.weights_tried) + 2
+    assert len(stages) == 2  # the rough image, and the last
     assert os.listdir(tmp_path) == ["i"]
 
 

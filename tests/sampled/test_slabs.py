@@ -37,9 +37,23 @@ def test_slabs_give_the_image_of_one_block(data, slabs, tmp_path):
     slabs(8, 8, 7, 7)
     lazy = conetomo.reconstruct(data, **OPTIONS).compute()
     stored = conetomo.reconstruct(data, output=tmp_path / "o", **OPTIONS)
-    assert difference(lazy, whole) < 3e-3
+    assert difference(lazy, whole) < 1e-4
     assert difference(stored, lazy) < 1e-4
     assert stored.attrs["iterations"] == 50
+
+
+def test_slabs_are_divided_again_for_workers_that_join(data, slabs, monkeypatch, tmp_path):
+    slabs(30)
+    expected, counts = conetomo.reconstruct(data, **OPTIONS).compute(), []
+
+    def join(state):
+        counts.append(state.image.numblocks[0])
+        if state.iteration == 20:
+            slabs(10, 10, 10)
+
+    found = conetomo.reconstruct(data, output=tmp_path / "o", callback=join, **OPTIONS)
+    assert counts == [1] * 20 + [3] * 30
+    assert difference(found, expected) < 1e-4
 
 
 def test_more_rounds_than_a_graph_holds_are_run_at_once(data, slabs, monkeypatch):

@@ -75,8 +75,8 @@ def test_map_saves_less_often_for_a_large_image(events, tmp_path, monkeypatch):
         "_save",
         lambda self, state, is_kept: saved.append(is_kept) or save(self, state, is_kept),
     )
-    image = conetomo.reconstruct(events, method="map", output=tmp_path / "out", **GRID)
-    assert sum(saved) == len(kept(tmp_path / "out")) == 2 + len(image.weights_tried)
+    conetomo.reconstruct(events, method="map", output=tmp_path / "out", **GRID)
+    assert sum(saved) == len(kept(tmp_path / "out")) == 2  # the rough image, and the last
     assert 3 <= saved.count(False) <= 1 + next(seconds) / 10
 
 

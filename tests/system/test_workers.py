@@ -5,10 +5,13 @@ import signal
 from collections import Counter
 
 import pytest
-from distributed import Client, LocalCluster, get_client, get_task_stream
+from distributed import Client, LocalCluster, futures_of, get_client, get_task_stream
 
 import conetomo
 from conetomo.listmode import grouping
+from conetomo.listmode.beams.converting import beams_of
+from conetomo.model.data import as_events
+from conetomo.store.run import Output
 from support import cone_spec, difference, event_spec, gaussians, simulated
 
 pytestmark = pytest.mark.system
@@ -91,4 +94,12 @@ def test_tv_goes_on_when_workers_join_retire_and_die(tmp_path):
                 os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
 
         conetomo.reconstruct(data, output=tmp_path / "out", callback=disturb, **options)
-    assert difference(conetomo.open(tmp_path / "out")["image"], expected) < 3e-3
+    assert difference(conetomo.open(tmp_path / "out")["image"], expected) < 1e-4
+
+
+def test_the_beams_of_events_stay_on_the_workers(events, tmp_path):
+    expected = conetomo.convert(events, "beam")
+    with conetomo.cluster(2):
+        beams = beams_of(as_events(events), None, Output(tmp_path / "out", False, False), False)
+        assert len(set().union(*get_client().who_has(futures_of(beams["beam"].data)).values())) == 2
+        assert difference(beams["beam"], expected["beam"]) < 1e-4

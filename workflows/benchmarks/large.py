@@ -43,8 +43,9 @@ def tv(scratch: Path) -> Iterator[Row]:
     name = f"`tv` on two workers of 1 GB, which reach {largest:.2f} GB"
     yield name, work, f"one process, which reaches {memory:.1f} GB", base, note
 
-    one, two = (watched(*command(f"{n}", "--workers", n))[0] for n in (1, 2))
-    yield "`tv` on two workers", two, "one worker", one, f"{one / two:.2f}× as fast"
+    two = watched(*command("2", "--workers", 2))[0]
+    note = f"{two / base:.2f}; differs by {_apart(scratch / '2', scratch / 'process'):.1e}"
+    yield "`tv` on two workers", two, "one process with two threads", base, note
 
     again = (CONETOMO, *command("killed", "--workers", 2, "-q"))
     with psutil.Popen(list(map(str, again)), stdout=subprocess.DEVNULL) as job:

@@ -25,27 +25,31 @@ PRIOR = {
 }
 SEARCH = {
     "HELD_OUT": (0.05, 0.5),
-    "MLEM_PASSES": (1, 10),
-    "ROUGH_PASSES": (8, 50),
-    "TRIAL_PASSES": (7, 40),
+    "MLEM_PASSES": (1, 6),
+    "ROUGH_PASSES": (4, 22),
+    "TRIAL_PASSES": (3, 18),
+    "LONGER": (1, 5, "quadratic"),
+    "SHARPENING": (1.0, 10.0),
+    "LEAST_SHARPENED": (0.003, 0.3),
     "FIRST_WEIGHT": (1.0, 16.0),
     "WEIGHT_RATIO": (1.5, 5.0),
     "MOST_TRIALS": (2, 8),
 }
 SOLVER = {
-    "SCORE_MARGIN": (0.0, 10.0),
+    "SCORE_MARGIN": (0.0, 15.0),
     "SCORE_SPREAD": (0.0, 0.3),
     "STOP_WINDOW": (2, 12),
-    "STOP_GAIN": (0.03, 10.0),
+    "STOP_GAIN": (0.005, 3.0),
     "STOP_FRACTION": (1e-4, 3e-2),
     "MEMORY": (2, 20),
-    "PRIOR_CURVATURE": (0.0, 100.0),
+    "PRIOR_CURVATURE": (0.0, 25.0),
 }
 TV = {
     "WEIGHT": (0.3, 5.0),
     "RADON_WEIGHT": (0.15, 3.0, "radon"),
     "CORNER_LENGTHS": (1.0, 8.0),
     "CORNER_VOXELS": (0.5, 6.0),
+    "LEAST_WAVE_WEIGHT": (1e-9, 1e-2),
     "DUAL_STEPS": (1, 20),
     "WINDOW": (5, 45),
     "TOLERANCE": (3e-4, 3e-2),

@@ -11,7 +11,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import dask.array as da
@@ -24,7 +24,7 @@ from conetomo.runtime.compute import compute, persist
 from conetomo.runtime.notices import log
 from conetomo.runtime.resources import (
     active_client,
-    assuming,
+    for_started_workers,
     resources,
     started_workers,
     task_memory,
@@ -131,15 +131,22 @@ class Grouping:
             starts = compute(*(task("starts", _starts, s) for s in sources), progress=self.progress)
             sources = [source.dask[source.key] for source in sources]  # their futures
 
+        return self._dealt(subsets, np.array(starts), numbers, sources, in_files)
+
+    def _dealt(
+        self, subsets: int, starts: Array, numbers: list[int], sources: Any, in_files: bool
+    ) -> list[list[Part]]:
+        """The sorted blocks in `sources`, as partitions on the workers."""
+        row = self.layout.row
         # edges[block, cell] is the row at which a cell starts.
         width, most = (
             self.layout.width,
             len(self.rows) if in_files else _MOST_HELD // math.prod(row),
         )
         divisions, workers = [], started_workers()
-        with assuming(replace(resources(), workers=len(workers) or 1)):
+        with for_started_workers():
             for i in range(subsets):
-                edges = np.array(starts)[:, i * width : (i + 1) * width + 1]
+                edges = starts[:, i * width : (i + 1) * width + 1]
                 found = self.layout.partitions(np.diff(edges, axis=1).sum(axis=0), most)
                 divisions += [(i, own, _ranges(own.events, edges)) for own in found]
 

@@ -6,9 +6,9 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +89,11 @@ def resources() -> Resources:
 def started_workers() -> list[str]:
     """The addresses of the workers that are there now. In a batch queue they may be few."""
     return sorted(client.nthreads()) if (client := active_client()) else []
+
+
+def for_started_workers() -> AbstractContextManager[None]:
+    """Size graphs for the workers that are there now, whichever the run was planned for."""
+    return assuming(replace(resources(), workers=len(started_workers()) or 1))
 
 
 def parallel_tasks() -> int:

@@ -88,17 +88,22 @@ def prepared(system: ListModeSystem, state: State) -> State:
 
 
 def lbfgs_states(
-    system: ListModeSystem, state: State, penalty: Penalty | None, most_passes: float = math.inf
+    system: ListModeSystem,
+    state: State,
+    penalty: Penalty | None,
+    most_passes: float = math.inf,
+    known: Evaluation | None = None,
 ) -> Iterator[State]:
     """Minimise penalty − log-likelihood, until no step gains or the passes are used up.
 
-    From a plain image, the first state is that image with its likelihood.
+    From a plain image, the first state is that image with its likelihood. If that is `known` from
+    another fit that began there, it takes no pass, but counts as one.
     """
     problem, iteration, record = _Problem(system, penalty), state.iteration, state.record
     if "roots" in state.arrays:
         point, passes = problem.restored(state), record["passes"]
     else:
-        point, passes = problem.first(state.image, record["background"]), 1
+        point, passes = problem.first(state.image, record["background"], known), 1
         if not point.evaluation.events_used:
             raise no_events_error()
         yield problem.state(iteration, point, passes)
@@ -139,21 +144,28 @@ class _Problem:
         rows = zip(self.workers, *lists, strict=True)
         return [call("iterate", function, *own, *also, on=worker) for worker, *own in rows]
 
-    def first(self, image: Image, background: float) -> _Point:
+    def first(self, image: Image, background: float, known: Evaluation | None) -> _Point:
         call = self.layout.tasks()
         roots = self._each(call, on_block.roots_of, self.constants, self.layout.blocks(call, image))
-        return self._at(call, roots, np.sqrt([background * self.exposure]), None)
+        return self._at(call, roots, np.sqrt([background * self.exposure]), None, known)
 
     def moved(self, point: _Point, coefficients: Array) -> _Point:
         call, how = self.layout.tasks(), (point.used, coefficients)
         roots = self._each(call, on_block.moved, point.blocks, also=how)
         return self._at(call, roots, on_block.moved(point.background, *how), point)
 
-    def _at(self, call: Any, roots: Sequence[Any], root: Array, before: _Point | None) -> _Point:
+    def _at(
+        self,
+        call: Any,
+        roots: Sequence[Any],
+        root: Array,
+        before: _Point | None,
+        known: Evaluation | None = None,
+    ) -> _Point:
         layout, count = self.layout, len(roots)
         kept = call.run([*roots, *self._each(call, on_block.image_of, self.constants, roots)])[0]
         roots, image = kept[:count], layout.joined(kept[count:])
-        found = self.system.evaluate(image, float(root[0]) ** 2 / self.exposure)
+        found = known or self.system.evaluate(image, float(root[0]) ** 2 / self.exposure)
 
         call, used = layout.tasks(), before.used[1 - tuning.MEMORY :] if before else []
         earlier, blocks = before.blocks if before else [None] * count, []
@@ -198,10 +210,9 @@ class _Problem:
         record, call, count = state.record, self.layout.tasks(), len(state.record["triangle"])
         arrays = (self.layout.blocks(call, state.arrays[name]) for name in _names(count))
         blocks = call.run(self._each(call, on_block.restored, *arrays))[0]
-        image, ratio = map(self.layout.persist, (state.image, state.arrays["em_ratio"]))
         return _Point(
-            image,
-            Evaluation(ratio, *(record[n] for n in Evaluation._fields[1:])),
+            self.layout.persist(state.image),
+            evaluation_of(state, self.layout),
             record["penalty"],
             blocks,
             on_block.restored(*np.array(record["background_block"])[:, None]),
@@ -209,6 +220,12 @@ class _Problem:
             np.reshape(record["triangle"], (count, count)),
             record["used"],
         )
+
+
+def evaluation_of(state: State, layout: ImageLayout) -> Evaluation:
+    """What the pass over the events gave at a state of `lbfgs_states`."""
+    numbers = (state.record[name] for name in Evaluation._fields[1:])
+    return Evaluation(layout.persist(state.arrays["em_ratio"]), *numbers)
 
 
 def _names(count: int) -> dict[str, tuple[str, int | None]]:

@@ -24,27 +24,35 @@ SENSITIVITY_POWER = 0.6
 HELD_OUT = 0.2
 # Passes over the events: of MLEM, to find the image's scale; for the rough image from which all
 # later fits start; and for each trial, which must be enough to rank the weights.
-MLEM_PASSES = 3
-ROUGH_PASSES = 22
-TRIAL_PASSES = 18
+MLEM_PASSES = 2
+ROUGH_PASSES = 8
+TRIAL_PASSES = 5
+# The priors `quadratic` and `rdp` take longer to show what a weight does. Their rough fit and their
+# trials make so many times the passes, and SCORE_MARGIN is so many times smaller.
+LONGER = 3
+# MLEM's image is far too blurred, so the rough fit with `tv` starts from this power of it, which
+# saves about five passes. No voxel loses more than a factor LEAST_SHARPENED to the brightest, so
+# that a faint source soon comes back.
+SHARPENING = 5.0
+LEAST_SHARPENED = 0.03
 # The first weight to try, the factor between trials, and the most trials. Weights are in units of
 # the counting noise, in which 1 to 10 suit most data.
 FIRST_WEIGHT = 4.0
 WEIGHT_RATIO = 2.5
 MOST_TRIALS = 5
-# Too small a weight harms the image far more than too large a one, and shows less in the score. So
-# the largest weight is taken whose score is within SCORE_MARGIN + SCORE_SPREAD × √(events held out)
-# of the best.
-SCORE_MARGIN = 2.0
-SCORE_SPREAD = 0.06
+# Too small a weight harms the image far more than too large a one, and shows less in the score: a
+# short trial even gets further with it. So the largest weight is taken whose score is within
+# SCORE_MARGIN + SCORE_SPREAD × √(events held out) of the best.
+SCORE_MARGIN = 6.5
+SCORE_SPREAD = 0.04
 # The last fit has converged once STOP_WINDOW iterations lower the objective by less than STOP_GAIN,
 # which is below any statistical meaning, plus STOP_FRACTION of the penalty.
 STOP_WINDOW = 5
-STOP_GAIN = 0.3
+STOP_GAIN = 0.05
 STOP_FRACTION = 1e-3
 
 # The past steps that L-BFGS remembers. Each costs 8 bytes a voxel.
 MEMORY = 8
 # The likelihood curves far less for a rough change of the image than for a smooth one, so the
 # preconditioner counts the prior's curvature this many times over.
-PRIOR_CURVATURE = 10.0
+PRIOR_CURVATURE = 2.5

@@ -9,6 +9,8 @@ RADON_WEIGHT = 0.7
 # converge in about 100 iterations.
 CORNER_LENGTHS = 2.5
 CORNER_VOXELS = 1.5
+# Finer detail weighs ever less. Plane waves are left out once their weight is below this.
+LEAST_WAVE_WEIGHT = 3e-4
 # Steps of the denoising within each iteration. Few are needed, as they go on from the last ones.
 DUAL_STEPS = 6
 # Convergence is judged over WINDOW iterations, since with inexact denoising a single one never

@@ -1,14 +1,17 @@
 """From events to a dataset of beams."""
 
+import itertools
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from conetomo.errors import InputError
-from conetomo.graph.tasks import same, task
+from conetomo.graph.tasks import Tasks, array_of
 from conetomo.listmode.beams.cells import Ball, ByPatch, ByPlace
 from conetomo.listmode.beams.fitting import Beams
 from conetomo.listmode.grouping import Grouping, work_folder
@@ -23,6 +26,7 @@ from conetomo.model.data import OBJECT_BOUNDS
 from conetomo.model.events import EventData
 from conetomo.model.grid import Bounds
 from conetomo.runtime.compute import compute, timed
+from conetomo.runtime.resources import active_client
 from conetomo.store.kept import KeptArray
 from conetomo.store.paths import Place
 from conetomo.store.run import Output
@@ -38,7 +42,8 @@ def beams_of(
     progress: bool,
     kept: Place | None = None,
 ) -> xr.Dataset:
-    """The beam data, in memory. For a dry run the values are zeros.
+    """The beam data. On their way to an output they stay on a cluster's workers, and otherwise they
+    are in memory. For a dry run the values are zeros.
 
     Each cell's beam is also written into the folder `kept`, and is not fitted again if it is there.
     """
@@ -65,17 +70,15 @@ def beams_of(
     else:
         cells = ByPlace.of(survey, ball)
     directions = points.sphere(3, round(4 * math.pi / float(np.clip(sigmas[0], *_STEPS)) ** 2))
-    values, vertices = np.zeros((len(cells.centers), len(directions)), np.float32), cells.centers
-    if not (output and output.dry_run):
+    values: Any = np.zeros((len(cells.centers), len(directions)), np.float32)
+    vertices, is_dry = cells.centers, bool(output and output.dry_run)
+    if not is_dry:
         with work_folder(output) as folder:
-            _fill(
-                values,
-                Grouping(
-                    rows, Beams(matrix, cells, camera, ball, survey.measured), folder, progress
-                ),
-                directions,
-                kept,
-            )
+            beams = Beams(matrix, cells, camera, ball, survey.measured)
+            used, values = _fitted_beams(Grouping(rows, beams, folder, progress), directions, kept)
+        vertices = vertices[used]
+        if not (output and active_client()):
+            (values,) = compute(values)
     attrs = {
         "k": 0,
         OBJECT_BOUNDS: [*ball.grid.lower, *ball.grid.upper],
@@ -84,38 +87,51 @@ def beams_of(
     }
     if camera:
         attrs |= {"value_units": "photons/s/mm²", **instrument.absolute_attrs()}
-    elif values.any():
-        values *= _alike(values, vertices, directions, survey.measured)[:, None]
+    elif not is_dry:
+        factors = _alike(values, vertices, directions, survey.measured)
+        values = values * factors[:, None].astype(np.float32)
     return _dataset(values, vertices, directions, data.units, attrs | settings)
 
 
-def _fill(values: Array, grouping: Grouping, directions: Array, folder: Place | None) -> None:
-    """A cell with no event stays NaN, since it may be a view that was left out."""
-    values[:], done, kept = np.nan, set(), None
+def _fitted_beams(
+    grouping: Grouping, directions: Array, folder: Place | None
+) -> tuple[Array, da.Array]:
+    """The cells that have a beam, and the beams, which stay where they were fitted.
+
+    A cell with no event has none, since it may be a view that was left out.
+    """
+    done, kept = set(), None
     if folder:
-        kept = KeptArray(folder, "beams", ((1,) * len(values), values.shape[1:]), values.dtype)
-        kept.prepare()
-        done = set(range(len(values))) - {cell for cell, _ in kept.missing()}
-        values[sorted(done)] = kept[np.array(sorted(done), int)]
+        chunks = ((1,) * (grouping.layout.width - 1), (len(directions),))
+        (kept := KeptArray(folder, "beams", chunks, np.float32)).prepare()
+        done = set(range(kept.shape[0])) - {cell for cell, _ in kept.missing()}
     with timed("group"):
         (parts,) = grouping.parts(1)
-    shared = [task("beams", same, value) for value in (grouping.layout, directions, done)]
-    jobs = [task("beams", _fitted, part.pieces, *shared, kept) for part in parts]
+    call = Tasks()
+    shared = [call.shared(value) for value in (grouping.layout, directions, done)]
+    fits = [call("beams", _fitted, part.pieces, *shared, kept) for part in parts]
+    cells, blocks = ([call("part", operator.itemgetter(i), own) for own in fits] for i in range(2))
     with timed("beams"):
-        for found in compute(*jobs, progress=grouping.progress):
-            for cell, beam in found:
-                values[cell] = beam
+        blocks, cells = call.run(blocks, cells, grouping.progress)
+    chunks = (tuple(map(len, cells)), (len(directions),))
+    return np.concatenate(cells), array_of(blocks, chunks, np.float32)
 
 
 def _fitted(
     pieces: Pieces, beams: Beams, directions: Array, done: set[int], kept: KeptArray | None
-) -> list[tuple[int, Array]]:
-    found = []
-    for cell, beam in beams.fit((piece for piece in pieces if piece.cell not in done), directions):
-        found.append((cell, beam))
-        if kept:
-            kept.write((cell, 0), beam)
-    return found
+) -> tuple[Array, Array]:
+    found = {}
+    for cell, own in itertools.groupby(pieces, lambda piece: piece.cell):
+        if kept and cell in done:
+            found[cell] = kept[np.array([cell])][0]
+        else:
+            found[cell] = beams.fit(cell, list(own), directions)
+            if kept:
+                kept.write((cell, 0), found[cell])
+    seen = {cell: beam for cell, beam in found.items() if np.isfinite(beam).any()}
+    return np.array(list(seen), int), np.reshape(list(seen.values()), (-1, len(directions))).astype(
+        np.float32
+    )
 
 
 def _alike(values: Array, vertices: Array, directions: Array, total: int) -> Array:
@@ -124,7 +140,7 @@ def _alike(values: Array, vertices: Array, directions: Array, total: int) -> Arr
     The object's middle is the point nearest to the mean rays of all the cells.
     """
     known = np.nan_to_num(values)
-    sums, means = known.sum(axis=1) * 4 * np.pi / len(directions), known @ directions
+    sums, means = compute(known.sum(axis=1) * 4 * np.pi / len(directions), known @ directions)
     means /= np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-300)
     across = (np.eye(3) - means[:, :, None] * means[:, None]) * (sums > 0)[:, None, None]
     middle = np.linalg.lstsq(across.reshape(-1, 3), (across @ vertices[..., None]).ravel())[0]
@@ -135,13 +151,12 @@ def _alike(values: Array, vertices: Array, directions: Array, total: int) -> Arr
 def _dataset(
     values: Array, vertices: Array, directions: Array, units: str | None, attrs: Mapping[str, Any]
 ) -> xr.Dataset:
-    used = np.isfinite(values).any(axis=1)
     coords = {
         "vertex_position": (
             layout.DIMS["vertex_position"],
-            vertices[used],
+            vertices,
             layout.units_attribute(units),
         ),
         "ray_direction": (layout.DIMS["ray_direction"], directions),
     }
-    return xr.Dataset({"beam": (layout.DIMS["beam"], values[used])}, coords, attrs)
+    return xr.Dataset({"beam": (layout.DIMS["beam"], values)}, coords, attrs)

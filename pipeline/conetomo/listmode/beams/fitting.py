@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,11 +76,9 @@ class Beams:
         for _, own in itertools.groupby(np.flatnonzero(counts[:-1]).tolist(), owners.__getitem__):
             yield Division(None, [(cell, 0, int(counts[cell])) for cell in own])
 
-    def fit(self, pieces: Iterable[Piece], directions: Array) -> Iterator[tuple[int, Array]]:
-        """For each cell, the integral of the density along each direction."""
-        centers = self.cells.centers
-        for cell, own in itertools.groupby(pieces, lambda piece: piece.cell):
-            yield cell, self._beam(cell, centers[cell], list(own), directions)
+    def fit(self, cell: int, pieces: list[Piece], directions: Array) -> Array:
+        """The integral of the density along each direction, from that cell."""
+        return self._beam(cell, self.cells.centers[cell], pieces, directions)
 
     def _angle(self, center: Array) -> float:
         sine = self.ball.radius / max(float(np.linalg.norm(center - self.ball.center)), 1e-300)

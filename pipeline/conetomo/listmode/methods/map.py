@@ -2,7 +2,8 @@
 
 With a built-in prior it runs in stages. The first makes a rough image from most of the events. Each
 trial goes on from that image with one weight, and is scored on the events that were held out. The
-last stage fits all the events with the chosen weight. A user's prior has only that last stage.
+last stage fits all the events with the chosen weight, and goes on from the trial whose weight was
+nearest to it. A user's prior has only that last stage.
 """
 
 import math
@@ -21,8 +22,9 @@ from conetomo.priors.protocol import check_prior
 from conetomo.runtime.compute import compute
 from conetomo.solvers.blocks import Image
 from conetomo.solvers.driver import State
-from conetomo.solvers.lbfgs import lbfgs_states, prepared
+from conetomo.solvers.lbfgs import evaluation_of, lbfgs_states, prepared
 from conetomo.solvers.penalty import Penalty
+from conetomo.solvers.system import Evaluation
 from conetomo.tuning import map as tuning
 
 PRIORS = {
@@ -53,19 +55,20 @@ def map_states(
         return
     stages, weight, passes = _Stages(state), 1.0, 0
     if isinstance(prior, str):
-        training = system.holding_out(tuning.HELD_OUT)
+        training, longer = (
+            system.holding_out(tuning.HELD_OUT),
+            tuning.LONGER if prior != "tv" else 1,
+        )
         if "scales" not in stages.record:
-            yield from _rough(stages, training, prior)
+            yield from _rough(stages, training, prior, longer * tuning.ROUGH_PASSES)
         margin = math.sqrt(tuning.HELD_OUT * system.data_shape[0])
-        margin = tuning.SCORE_MARGIN + tuning.SCORE_SPREAD * margin
+        margin = tuning.SCORE_MARGIN / longer + tuning.SCORE_SPREAD * margin
         while prior_weight and (trial := _next_weight(dict(stages.record["trials"]), margin)):
             penalty = _penalty(prior, trial, training, stages.record["scales"])
-            end = yield from stages.fit(training, penalty, tuning.TRIAL_PASSES)
-            trials = [*stages.record["trials"], [trial, _score(training, end)]]
-            passes = stages.record["passes"] + end.record["passes"]
-            yield stages.finish(stages.image, stages.record | {"trials": trials, "passes": passes})
+            yield from stages.trial(training, penalty, trial, margin, longer * tuning.TRIAL_PASSES)
         weight = prior_weight and prior_weight * _chosen(dict(stages.record["trials"]), margin)
         penalty = _penalty(prior, weight, system, stages.record["scales"])
+        stages.image = stages.arrays.pop("nearest", stages.image)
     else:
         stages.begin(system)
         penalty = Penalty(prior, system.layout)
@@ -87,13 +90,15 @@ def map_states(
 
 class _Stages:
     """`image` and `record` are those of the last finished stage, from which each fit starts.
+    During the trials, `arrays` has the image of the one that is "nearest" to the best weight.
 
-    A state within a fit is that of L-BFGS, together with those two.
+    A state within a fit is that of L-BFGS, together with those three.
     """
 
     def __init__(self, state: State) -> None:
         self.iteration, self.image, self.record = state.iteration, state.image, dict(state.record)
-        self._unfinished = None
+        self.arrays = {name: state.arrays[name] for name in ["nearest"] if name in state.arrays}
+        self._unfinished, self._at_rough_image = None, cast(Evaluation | None, None)
         if "stage" in state.record:
             self.image, self.record = state.arrays["stage"], state.record["stage"]
             self._unfinished = replace(state, iteration=len(state.record["history"]) - 1)
@@ -109,34 +114,63 @@ class _Stages:
         penalty: Penalty,
         passes: int,
         is_done: Callable[[list[list[float]]], bool] = lambda history: False,
+        is_trial: bool = False,
     ) -> Generator[State, None, State]:
         """Its `history` has the log-likelihood and the penalty of each iteration."""
         if system.layout.is_numpy:
             self.image = system.layout.persist(self.image)
         state = self._unfinished or State(0, self.image, {"background": self.record["background"]})
         history, self._unfinished = state.record.get("history", []), None
-        states = lbfgs_states(system, state, penalty, passes)
+        known = self._at_rough_image if is_trial else None
+        states = lbfgs_states(system, state, penalty, passes, known)
         while not is_done(history) and (following := next(states, None)):
+            if is_trial and following.iteration == 0:
+                self._at_rough_image = evaluation_of(following, system.layout)
             if following.iteration == len(history):
                 entry = [following.record["log_likelihood"], following.record["penalty"]]
                 history, self.iteration = [*history, entry], self.iteration + 1
             record = {**following.record, "history": history, "stage": self.record}
-            arrays = ChainMap({"stage": self.image}, cast(Any, following.arrays))
+            arrays = ChainMap({"stage": self.image, **self.arrays}, cast(Any, following.arrays))
             yield (state := State(self.iteration, following.image, record, arrays))
         return replace(state, image=system.layout.persist(state.image))
+
+    def trial(
+        self, system: EventSystem, penalty: Penalty, weight: float, margin: float, passes: int
+    ) -> Iterator[State]:
+        """All trials begin at one image, so only the first needs a pass to evaluate it."""
+        end = yield from self.fit(system, penalty, 1 + passes, is_trial=True)
+        trials: list[Any] = [*self.record["trials"], [weight, _score(system, end)]]
+        passes = self.record["passes"] + end.record["passes"] - (len(trials) > 1)
+        best, weights = _chosen(dict(trials), margin), (weight, self.record.get("nearest", weight))
+        if (nearest := min(weights, key=lambda own: abs(math.log(own / best)))) == weight:
+            self.arrays = {"nearest": end.image}
+        self.record = self.record | {"trials": trials, "passes": passes, "nearest": nearest}
+        yield State(self.iteration, self.image, self.record, dict(self.arrays))
 
     def finish(self, image: Image, record: dict[str, Any]) -> State:
         self.image, self.record = image, record | {"iteration": self.iteration}
         return State(self.iteration, image, self.record, is_kept=True)
 
 
-def _rough(stages: _Stages, system: EventSystem, prior: str) -> Iterator[State]:
+def _rough(stages: _Stages, system: EventSystem, prior: str, passes: int) -> Iterator[State]:
+    is_uniform = stages.record.get("is_uniform")
     stages.begin(system)
+    if is_uniform and prior == "tv":
+        stages.image = _sharpened(system, stages.image)
     penalty = _penalty(prior, tuning.FIRST_WEIGHT, system, _scales(system, stages.image))
-    end = yield from stages.fit(system, penalty, tuning.ROUGH_PASSES)
+    end = yield from stages.fit(system, penalty, passes)
     passes = stages.record["passes"] + end.record["passes"]
     more = {"scales": _scales(system, end.image), "trials": [], "passes": passes}
     yield stages.finish(end.image, _summary(end) | more)
+
+
+def _sharpened(system: EventSystem, image: Image) -> Image:
+    """Raised to a power, and scaled so that each line gives as many events as before."""
+    largest = np.maximum(compute(image.max(system.layout.axes, keepdims=True))[0], 1e-30)
+    relative = image / largest
+    raised = np.maximum(relative**tuning.SHARPENING, tuning.LEAST_SHARPENED * relative)
+    before, after = _sums(system, image * system.sensitivity, raised * system.sensitivity)
+    return system.layout.persist((raised * (before / after)).astype(np.float32))
 
 
 def _summary(state: State) -> dict[str, Any]:

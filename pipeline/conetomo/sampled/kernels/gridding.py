@@ -41,15 +41,15 @@ class Lines(NamedTuple):
 
 class Spectrum:
     """The oversampled spectrum of an image of that shape, in up to three dimensions. It begins as
-    zero.
+    zero. If it is a slab of a larger image, that has so many `voxels`.
     """
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], voxels: int = 0) -> None:
         self._shape, padded = shape, (1,) * (3 - len(shape)) + shape
         # A dimension of one voxel goes first, where nothing is spread.
         self._order = sorted(range(3), key=lambda d: padded[d] > 1)
         self._sides = [padded[d] for d in self._order]
-        ratio = _FINE if math.prod(shape) <= _MOST_FINE else _COARSE
+        ratio = _FINE if (voxels or math.prod(shape)) <= _MOST_FINE else _COARSE
         sizes = [2 * fft.next_fast_len(max(math.ceil(ratio * n / 2), 8), True) for n in self._sides]
         pieces = [_pieces(size / n) for size, n in zip(sizes, self._sides, strict=True)]
         self._gains = list(map(_gains, pieces, self._sides, sizes))
@@ -70,8 +70,8 @@ class Spectrum:
         self._cells = self._planes[:, : rows * row].reshape(-1, rows, row)
 
     @classmethod
-    def of(cls, image: Array) -> Spectrum:
-        self = cls(image.shape)
+    def of(cls, image: Array, voxels: int = 0) -> Spectrum:
+        self = cls(image.shape, voxels)
         image = image.reshape((1,) * (3 - image.ndim) + image.shape).transpose(self._order)
         (zs, ys, _), (_, rows, columns) = self._voxels, self._sizes
         for some in self._batches():

@@ -16,7 +16,7 @@ data are more precise than any image needs, all frequencies of the image weigh a
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, linalg
@@ -26,6 +26,7 @@ from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 from conetomo.sampled.kernels.gridding import Lines, Spectrum
 from conetomo.sampled.kernels.spline import pieces
+from conetomo.tuning import tv as tuning
 
 
 @dataclass(frozen=True)
@@ -89,27 +90,39 @@ def _moments(places: Array, values: Array, basis: Array, out: Array) -> None:
 class Planes:
     """From voxel means to the spectra of their Radon transform, by the Fourier slice theorem.
 
-    It takes slabs of the image, which begin at index `first` of its first dimension.
+    It takes slabs of the image, which begin at index `first` of its first dimension. Waves
+    of more than `highest` radians for each unit of length are left out.
     """
 
     axes: Array
     knots: Knots
     grid: Grid
+    highest: float = math.inf
+
+    def below(self, length: float) -> Planes:
+        """Without the waves that have all but no weight in a `Misfit` with that length."""
+        power = 2 * self.knots.derivative + 2
+        if power <= 0:
+            return self
+        return replace(self, highest=tuning.LEAST_WAVE_WEIGHT ** (-1 / power) / length)
 
     @property
     def turns(self) -> Array:
         """Each wave's change of phase from one knot to the next."""
-        return np.arange(self.knots.period // 2) * 2 * np.pi / self.knots.period
+        turns = np.arange(self.knots.period // 2) * 2 * np.pi / self.knots.period
+        return turns[turns <= max(self.highest * self.knots.step, turns[1])]
 
     @property
     def slopes(self) -> Array:
         return self.axes * (self.grid.spacing / self.knots.step)
 
     def forward(self, slab: Array, first: int) -> Array:
-        return Spectrum.of(slab).at(self._lines(first, len(slab)), len(self.turns))
+        return Spectrum.of(slab, math.prod(self.grid.shape)).at(
+            self._lines(first, len(slab)), len(self.turns)
+        )
 
     def back(self, amplitudes: Array, first: int, count: int) -> Array:
-        spectrum = Spectrum((count, *self.grid.shape[1:]))
+        spectrum = Spectrum((count, *self.grid.shape[1:]), math.prod(self.grid.shape))
         spectrum.add(self._lines(first, count), amplitudes)
         return spectrum.image()
 
@@ -198,7 +211,9 @@ class Misfit:
 
     def amplitudes(self, rows: Array, some: slice = slice(None)) -> Array:
         """The adjoint, but for the factor that makes it a backprojection."""
-        waves = fft.rfft(rows.astype(np.float32), axis=1)[:, :-1] * self._gains[some]
+        waves = (
+            fft.rfft(rows.astype(np.float32), axis=1)[:, : self._gains.shape[1]] * self._gains[some]
+        )
         waves[:, 1:] *= 2  # for the negative frequencies
         return waves / np.float32(self.knots.period)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -28,21 +28,28 @@ from conetomo.tuning import tv as tuning
 
 @dataclass(frozen=True)
 class DataTerm:
-    """`misfits` has a `Misfit` for each group of axes. `spans` has the planes of each slab."""
+    """`misfits` has a `Misfit` for each group of axes. `planes` has one block, the `Planes`.
+    `spans` has the first and the last plane of each slab.
+    """
 
-    planes: Planes
+    planes: da.Array
     misfits: da.Array
     spans: Sequence[Span]
 
     @classmethod
     def of(cls, smoothed: Smoothed, planes: Planes, depths: Sequence[int]) -> DataTerm:
-        return cls(planes, _misfits(smoothed, planes), _spans(depths))
+        how = {"planes": planes, "meta": np.empty(0, object), "token": "waves"}
+        limited = smoothed.length[None].map_blocks(_limited, **how)
+        return cls(limited, _misfits(smoothed, planes), _spans(depths))
+
+    def in_slabs(self, depths: Sequence[int]) -> DataTerm:
+        return replace(self, spans=_spans(depths))
 
     def __call__(
         self, call: Tasks, slabs: Sequence[Any], scalars: Any, wide: Sequence[Span]
     ) -> Any:
         """The gradient, as FISTA takes it. Without scalars it leaves the data out."""
-        planes = call.shared(self.planes)
+        (planes,) = call.blocks(self.planes)
         pairs = zip(self.spans, slabs, strict=True)
         terms = [call("project", _spectra, planes, *pair, scalars) for pair in pairs]
         while len(terms) > 2:  # each group adds the last two, for its own axes
@@ -60,7 +67,7 @@ class DataTerm:
     def flattening_weight(self) -> da.Array:
         """The weight of total variation that would just flatten the noise."""
         call, sweep = Tasks(), Sweep()
-        planes, misfits = call.shared(self.planes), call.blocks(self.misfits)
+        (planes,), misfits = call.blocks(self.planes), call.blocks(self.misfits)
         data, noise = (
             [call("back", _back, planes, span, *waves) for span in self.spans]
             for waves in ([call("misfit", _pull, own, i) for own in misfits] for i in range(2))
@@ -164,10 +171,16 @@ def _misfit(
 ) -> Misfit:
     # An axis at the edge of a gap must not stand for all of the gap.
     own = np.minimum(weights[index], 3 * np.median(weights[weights > 0]))
-    corner = max(
-        tuning.CORNER_LENGTHS * float(length), tuning.CORNER_VOXELS * float(grid.spacing.min())
-    )
-    return Misfit(moments, Planes(axes, knots, grid), own, corner, spacing)
+    corner = _corner(float(length), grid)
+    return Misfit(moments, Planes(axes, knots, grid).below(corner), own, corner, spacing)
+
+
+def _corner(length: float, grid: Grid) -> float:
+    return max(tuning.CORNER_LENGTHS * length, tuning.CORNER_VOXELS * float(grid.spacing.min()))
+
+
+def _limited(length: Array, planes: Planes) -> Planes:
+    return planes.below(_corner(float(length[0]), planes.grid))
 
 
 def _moments(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from conetomo.model.arrays import Array
 from conetomo.model.grid import Grid
 from conetomo.priors import Prior, TotalVariation
 from conetomo.runtime.compute import persist
+from conetomo.runtime.resources import for_started_workers
 from conetomo.sampled.kernels.planes import Knots, Planes
 from conetomo.sampled.stages.data_term import DataTerm
 from conetomo.sampled.stages.smoothing import Smoothed
@@ -67,7 +68,12 @@ def penalised_image(smoothed: Smoothed, grid: Grid, options: Options) -> tuple[d
     solver = Fista(prior, options.signed, depths, most_iterations=options.iterations)
     zeros = da.zeros(grid.shape, chunks=(depths, *grid.shape[1:]), dtype=np.float32)
     first = solver.begin(zeros if options.start is None else options.start, scalars)
-    problem = _Problem(solver, term, first, options.callback, options.save_every)
+
+    def divide() -> tuple[int, ...]:
+        with for_started_workers():
+            return _depths(planes, overlap)
+
+    problem = _Problem(solver, term, first, divide, options.callback, options.save_every)
     rounds, size = math.ceil(options.iterations / tuning.WINDOW), _STATE_BYTES * zeros.size
     image, count = iterated(
         cost, problem.unrolled, problem.solve, rounds, size, options.callback is None
@@ -81,9 +87,9 @@ def penalised_image(smoothed: Smoothed, grid: Grid, options: Options) -> tuple[d
 
 
 def _depths(planes: Planes, overlap: int) -> tuple[int, ...]:
-    """The planes of each slab. Every slab evaluates all the waves, so it needs as many voxels."""
+    """The planes of each slab. Each evaluates all the waves, so it needs twice as many voxels."""
     depth, voxels = planes.grid.shape[0], math.prod(planes.grid.shape)
-    least = max(_LEAST_VOXELS, len(planes.axes) * len(planes.turns) // 2)
+    least = max(_LEAST_VOXELS, 2 * len(planes.axes) * len(planes.turns))
     count = task_count(voxels, least, room(2 * _TASK_BYTES, 2**25))
     count = max(min(count, depth // max(2 * overlap, 1)), 1)
     return tuple(map(len, np.array_split(np.arange(depth), count)))
@@ -108,11 +114,15 @@ def _first(entries: Array, weight: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Problem:
-    """One graph holds the iterations between two tests of convergence, or with a callback one."""
+    """One graph holds the iterations between two tests of convergence, or with a callback one.
+
+    `divide` gives the slabs for the workers that are there now.
+    """
 
     solver: Fista
     term: DataTerm
     first: Iterate
+    divide: Callable[[], tuple[int, ...]]
     callback: Callback | None
     save_every: float | None
 
@@ -123,18 +133,23 @@ class _Problem:
         return _result(now)
 
     def solve(self, folder: Place | None, progress: bool) -> Arrays:
-        term = replace(self.term, misfits=persist(self.term.misfits)[0])
+        planes, misfits = persist(self.term.planes, self.term.misfits)
+        term = replace(self.term, planes=planes, misfits=misfits)
         count = 1 if self.callback else tuning.WINDOW
 
         def algorithm(state: State) -> Iterator[State]:
-            now = self.solver.restored(state) if state.arrays else self.first
+            solver = self.solver
+            now = solver.restored(state) if state.arrays else self.first
             earlier = now.image
             while not state.record.get("is_final"):
-                now = self.solver.advance(now, term, count)
+                if state.arrays and len(depths := self.divide()) > len(solver.depths or ()):
+                    now = (solver := replace(solver, depths=depths)).restored(state)
+                    earlier = earlier.rechunk(now.image.chunks, method="tasks")
+                now = solver.advance(now, term.in_slabs(now.image.chunks[0]), count)
                 is_judged = (state.iteration + count) % tuning.WINDOW == 0
                 state = (_judged(now, earlier) if is_judged else now).computed()
                 yield replace(state, can_resume=is_judged and not state.record["is_final"])
-                now = self.solver.restored(state)
+                now = solver.restored(state)
                 earlier = now.image if is_judged else earlier
 
         checkpoint = Checkpoint(folder, {}, folder, every=self.save_every) if folder else None
