@@ -50,6 +50,7 @@ class Scalars(NamedTuple):
     restarts: float = 0  # 1 if the next iteration starts from the image itself
     change: float = 1  # of the image, when convergence was last judged
     is_final: float = 0
+    most_momentum: float = 1
 
 
 class Slab(NamedTuple):
@@ -192,7 +193,8 @@ def _next_scalars(scalars: Array, most: float, *uphill: float) -> Array:
     restarts, iteration = sum(uphill) > 0, now.iteration + 1
     t = _FIRST_T if restarts else now.t
     following = (1 + math.sqrt(1 + 4 * t * t)) / 2
-    now = now._replace(iteration=iteration, t=following, momentum=(t - 1) / following)
+    momentum = min((t - 1) / following, now.most_momentum)
+    now = now._replace(iteration=iteration, t=following, momentum=momentum)
     return np.array(now._replace(restarts=restarts, is_final=iteration >= most), float)
 
 

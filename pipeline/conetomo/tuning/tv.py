@@ -21,3 +21,9 @@ WINDOW = 15
 TOLERANCE = 3e-3
 FAST_FALL = 3.0
 ACCURACY = 1e-4
+# With inexact denoising, a momentum above about a third can keep ripples swinging for ever, in the
+# detail that the data hardly hold. It is lowered to STABLE_MOMENTUM once a window's change is over
+# SLOW_FALL of the last one's, and under SWING of what its steps would give in a straight line.
+STABLE_MOMENTUM = 0.25
+SLOW_FALL = 0.6
+SWING = 0.3

@@ -161,8 +161,8 @@ class _Problem:
 def _judged(now: Iterate, earlier: da.Array) -> Iterate:
     """With the change of the image since `earlier`, and whether that is small enough to stop."""
     call = Tasks()
-    (scalars,), slabs = call.blocks(now.scalars), map(call.blocks, (now.image, earlier))
-    sums = [call("sum", _change, *pair) for pair in zip(*slabs, strict=True)]
+    (scalars,), *slabs = map(call.blocks, (now.scalars, now.image, earlier, now.extrapolated))
+    sums = [call("sum", _change, *own) for own in zip(*slabs, strict=True)]
     return now._replace(scalars=call.like(now.scalars, [call("sum", _converged, scalars, *sums)]))
 
 
@@ -170,15 +170,21 @@ def _square_sum(values: Array) -> float:
     return float(np.einsum("i,i", values.ravel(), values.ravel(), dtype=float))
 
 
-def _change(image: Array, earlier: Array) -> list[float]:
-    return [0, 0] if image is earlier else [_square_sum(image - earlier), _square_sum(image)]
+def _change(image: Array, earlier: Array, extrapolated: Array) -> list[float]:
+    if image is earlier:
+        return [0, 0, 0]
+    return [_square_sum(image - earlier), _square_sum(image), _square_sum(extrapolated - image)]
 
 
 def _converged(scalars: Array, *sums: list[float]) -> Array:
-    now, (moved, size) = Scalars(*scalars), np.sum(sums, axis=0)
+    now, (moved, size, ahead) = Scalars(*scalars), np.sum(sums, axis=0)
     change = math.sqrt(moved / (size or 1))
     is_slow = tuning.FAST_FALL * change >= now.change or change <= tuning.ACCURACY
     is_final = now.is_final or (change <= tuning.TOLERANCE and is_slow)
+    # `ahead` is the momentum times the last step. Steps that add up to little go to and fro.
+    swings = now.momentum * math.sqrt(moved) < tuning.SWING * tuning.WINDOW * math.sqrt(ahead)
+    if swings and change > tuning.SLOW_FALL * now.change and not now.restarts:
+        now = now._replace(most_momentum=tuning.STABLE_MOMENTUM)
     return np.array(now._replace(change=change, is_final=is_final), float)
 
 
