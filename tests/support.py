@@ -31,6 +31,10 @@ EVENT_FILES = Path(
 needs_event_files = pytest.mark.skipif(
     not EVENT_FILES.is_dir(), reason="the sample event files are absent; see docs/development.md"
 )
+PENELOPE = EVENT_FILES.with_name("penelope")
+needs_penelope = pytest.mark.skipif(
+    not PENELOPE.is_dir(), reason="the events from PENELOPE are absent; see docs/development.md"
+)
 
 
 def seeded(examples):

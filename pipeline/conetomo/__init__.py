@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from conetomo import priors, solvers
     from conetomo.api.arm import arm
     from conetomo.api.arm_summary import arm_summary
+    from conetomo.api.calibrate import calibrate
     from conetomo.api.check import check
     from conetomo.api.cluster import cluster
     from conetomo.api.compare import compare
@@ -35,6 +36,7 @@ __all__ = [
     "__version__",
     "arm",
     "arm_summary",
+    "calibrate",
     "check",
     "cluster",
     "compare",

@@ -180,14 +180,25 @@ OPTIONS = _table(
         "attenuation",
         str,
         "IMAGE|SPEC.toml",
-        "Correct for this attenuation, given per mm at the line's energy or as a spec's media.",
+        "Correct for this attenuation: an image, a DICOM series, or a spec's media.",
+    ),
+    Option(
+        "attenuation_units",
+        str,
+        "1/mm|1/cm|HU|g/cm3",
+        "Say what that image holds: the attenuation at the line's energy, or a CT scan.",
+        "HU for DICOM, and otherwise 1/mm",
+    ),
+    Option("scatter", bool, "", "Model the photons that scatter in that object.", unset=False),
+    Option(
+        "background", str, "OFF.zarr", "Fit the level of the background in this run with no source."
     ),
     Option(
         "attenuation_axes",
         str,
         "ras|lps",
-        "Say which convention the events' x, y and z follow, for a map in NIfTI or MetaImage.",
-        "ras for NIfTI, and lps for MetaImage",
+        "Say which convention the events' x, y and z follow, for NIfTI, MetaImage or DICOM.",
+        "ras for NIfTI, and lps for the others",
     ),
     Option(
         "projector", str, "auto|exact|factorised", "Choose the projector.", "the faster", "auto"
@@ -199,7 +210,7 @@ OPTIONS = _table(
 # What makes the system matrix of events.
 EVENT_MODEL = (
     *("angular_resolution", "k", "klein_nishina", "sensitivity", "attenuation", "projector"),
-    *("attenuation_axes", "sky", "nside"),
+    *("attenuation_axes", "attenuation_units", "scatter", "background", "sky", "nside"),
 )
 # What the driver of every iterative method takes.
 DRIVER = ("start", "callback", "save_every")
@@ -402,6 +413,9 @@ IMAGE_FORMATS = _table(
         any_unit=False,
     ),
 )
+
+# The reader of a format that is known by its content, and is never written.
+DICOM = "io.images.dicom"
 
 _PART = "NAME|FILE"
 ARRAY_OPTIONS = _table(

@@ -5,9 +5,15 @@ from collections.abc import Mapping, Sequence
 import xarray as xr
 
 from conetomo import registry
+from conetomo.errors import warn
 from conetomo.io.dataset import as_dataset
 from conetomo.io.events.importing import store_events
-from conetomo.io.specs import SpecSource
+from conetomo.io.specs import SpecSource, stored_camera
+from conetomo.model import column
+from conetomo.model.camera import Camera
+from conetomo.model.data import as_events
+from conetomo.model.events import EVENT_CHUNK
+from conetomo.runtime.compute import compute
 from conetomo.store.guard import guarded
 from conetomo.store.paths import PathLike, paths_of
 from conetomo.store.run import Output
@@ -80,4 +86,21 @@ def import_events(
     """
     options = registry.given(registry.EVENT_OPTIONS, locals())
     store_events(paths_of(files), Output(output, overwrite, progress), options)
-    return as_dataset(output)
+    dataset = as_dataset(output)
+    if (
+        (kept := stored_camera(dataset.attrs))
+        and kept.is_physical
+        and "source_energy" in dataset.attrs
+    ):
+        _compare_with_camera(dataset, kept)
+    return dataset
+
+
+def _compare_with_camera(dataset: xr.Dataset, camera: Camera) -> None:
+    from conetomo.camera.agreement import disagreements
+    from conetomo.listmode.survey import event_rows
+
+    data = as_events(dataset.isel(event=slice(EVENT_CHUNK)))
+    (rows,) = compute(event_rows(data, column.DETAILED))
+    for message in disagreements(camera, data.selection.lines, rows):
+        warn(message)

@@ -52,6 +52,9 @@ def reconstruct(
     sensitivity: Source | dict[str, Any] | None = None,
     attenuation: Source | dict[str, Any] | None = None,
     attenuation_axes: str | None = None,
+    attenuation_units: str | None = None,
+    scatter: bool = False,
+    background: Source | None = None,
     projector: str = "auto",
     sky: bool = False,
     nside: int | None = None,
@@ -96,8 +99,14 @@ def reconstruct(
         klein_nishina: Whether to weight by the Klein-Nishina cross section; true by default.
         sensitivity: "uniform", a camera (a TOML file or a dict), or an image. By default it is
             the camera that the events were imported with.
-        attenuation: An image of the attenuation per mm at the line's energy, or a spec with media.
-        attenuation_axes: Of a NIfTI or MetaImage file: "ras" or "lps", whichever the events' x, y
+        attenuation: An image of the object's attenuation, a DICOM series, or a spec with media.
+        attenuation_units: What that image holds: "1/mm" or "1/cm" at the line's energy; or "HU" or
+            "g/cm3", which are converted for each line. The default is "HU" for DICOM, and
+            otherwise "1/mm".
+        scatter: Model the photons that scatter in that object, and still pass the energy window.
+        background: The events of a run with no source, imported with the same camera and
+            selections. It is a template, whose level is fitted.
+        attenuation_axes: Of NIfTI, MetaImage or DICOM: "ras" or "lps", whichever the events' x, y
             and z follow. By default the file's own coordinates are taken as they stand.
         projector: For events: "exact", "factorised", or "auto" for whichever is cheaper.
         sky: For events from far sources: make a HEALPix map of directions, and no volume.

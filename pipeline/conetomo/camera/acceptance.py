@@ -14,7 +14,8 @@ from conetomo.camera.matter import matter_of
 from conetomo.camera.scattering import klein_nishina, total_klein_nishina
 from conetomo.graph.tasks import task
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Camera, corners
+from conetomo.model.boxes import extents
+from conetomo.model.camera import Camera
 from conetomo.model.clusters import halved
 from conetomo.model.grid import Grid
 from conetomo.runtime.compute import compute
@@ -42,8 +43,8 @@ class Acceptance:
         """The acceptance for sources in that grid, or without a grid for far ones."""
         matter = matter_of(camera)
         more = 2 ** int(np.clip(math.ceil(math.log2(events / _EVENTS + 1e-9)), 0, 3))
-        vertices, owners, weights = _vertices(matter, line, more * _VERTICES)
-        low, high = corners(camera.absorber)
+        vertices, owners, weights = _vertices(camera, line, more * _VERTICES)
+        low, high = extents(camera.absorber)
         middle = (low.min(axis=0) + high.max(axis=0)) / 2
         reach = np.linalg.norm(np.maximum(high - middle, middle - low), axis=1).max()
         sphere = np.array([*middle, reach])
@@ -66,6 +67,9 @@ class Acceptance:
             for own in np.split(patches, _TASKS)
         ]
         return cls(np.concatenate(compute(*jobs)), vertices[patches])
+
+    def times(self, factor: float) -> Acceptance:
+        return Acceptance(self.areas * np.float32(factor), self.vertices)
 
     def radius(self, count: int) -> float:
         """The RMS radius of the patches after they are merged into that many."""
@@ -98,35 +102,33 @@ def _middle(camera: Camera, grid: Grid | None) -> Array:
     return np.array([*centers.mean(axis=0), max(grid.extent.max() / 4, spread)])
 
 
-def _vertices(matter: Matter, line: float, least: int) -> tuple[Array, Array, Array]:
+def _vertices(camera: Camera, line: float, least: int) -> tuple[Array, Array, Array]:
     """Points spread through the scatterers, with the box and the cross section in mm² of each."""
     from scipy.stats import qmc
 
+    matter, crystals = matter_of(camera), camera.crystals()
     own = np.flatnonzero(matter.boxes[:, boxes.SCATTERS])
-    low, high = (
-        matter.boxes[own, boxes.LOW : boxes.HIGH],
-        matter.boxes[own, boxes.HIGH : boxes.KIND],
-    )
     kinds = matter.boxes[own, boxes.KIND].astype(int)
     rates = matter.coefficients[kinds, boxes.level_of(line), boxes.COMPTON]
-    sections, count = rates * (high - low).prod(axis=1), least * math.ceil(8 * len(own) / least)
+    sections, count = rates * crystals.volumes[own], least * math.ceil(8 * len(own) / least)
     ends = np.cumsum(sections / sections.sum() * (count - len(own)) + 1).round().astype(int)
     counts = np.diff([0, *ends])
     box, unit = np.repeat(np.arange(len(own)), counts), qmc.Halton(3, seed=0).random(count)
-    return low[box] + unit * (high - low)[box], own[box], (sections / counts)[box]
+    return crystals.points(own[box], unit), own[box], (sections / counts)[box]
 
 
 def _laws(camera: Camera, cuts: Cuts, line: float) -> Array:
-    """By box and angle: the probability density of a scatter whose deposit passes the cuts."""
+    """By crystal and angle: the probability density of a scatter whose deposit passes the cuts."""
     cosines = 1 - 2 * ((np.arange(acceptance.BINS) + 0.5) / acceptance.BINS) ** 2
     law, known = klein_nishina(cosines, line) / total_klein_nishina(line), {}
-    rows = np.zeros((len(camera.detectors()), acceptance.BINS))
+    rows, owners = np.zeros((len(camera.detectors()), acceptance.BINS)), camera.crystals().owners
     for number, (_, box, material, scatters, _) in enumerate(camera.detectors()):
         key = (material, box.energy_resolution, box.threshold)
         if scatters and key not in known:
-            known[key] = acceptance.first_passes(matter_of(camera), cuts, number, float(line))
+            crystal = int(np.searchsorted(owners, number))
+            known[key] = acceptance.first_passes(matter_of(camera), cuts, crystal, float(line))
         rows[number] = law * known.get(key, 0)
-    return rows
+    return rows[owners]
 
 
 def _areas(

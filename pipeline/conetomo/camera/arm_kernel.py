@@ -98,7 +98,7 @@ class ArmKernel:
         return mixture / mixture.sum(axis=1, keepdims=True)
 
 
-def _gaussians(law: tuple[Array, Array]) -> tuple[Array, Array]:
+def momentum_gaussians(law: tuple[Array, Array]) -> tuple[Array, Array]:
     """The electrons' momenta as a mixture of Gaussians: their widths and their weights."""
     from scipy.optimize import nnls
     from scipy.special import erfc
@@ -116,7 +116,7 @@ def _fitted(law: tuple[Array, Array], widths: Array, blur: float) -> Array:
     from scipy.special import erf
 
     edges = np.sinh(np.linspace(0, np.arcsinh(3 * widths[-1] / widths[0]), 41)) * widths[0]
-    middles, (momenta, parts) = (edges[1:] + edges[:-1]) / 2, _gaussians(law)
+    middles, (momenta, parts) = (edges[1:] + edges[:-1]) / 2, momentum_gaussians(law)
     sigmas, scales = (np.geomspace(*limits, _NODES) for limits in (_SIGMAS, _SCALES))
     variances = VARIANCE * blur**2 + sigmas[:, None, None] ** 2 + (scales[:, None] * momenta) ** 2
     below = parts @ erf(edges / np.sqrt(2 * variances)[..., None])

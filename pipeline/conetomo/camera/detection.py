@@ -21,7 +21,7 @@ from conetomo.model.materials import Material, material_of
 
 # The gain may be off by this fraction, whatever resolution is stated. And this fraction of the
 # summed deposits lie in tails that are four times as wide.
-_GAIN_ERROR, _ASTRAY = 0.002, 0.02
+GAIN_ERROR, _ASTRAY = 0.002, 0.02
 # The errors to assume where a file states none: of each deposit, and across the lever arm.
 ASSUMED, _ASSUMED = "1 mm and 5 keV FWHM assumed", (5 / FWHM, 5 / FWHM, 2**0.5 / FWHM)
 _LEVELS, _TRIALS = 24, 4000
@@ -170,7 +170,7 @@ class CameraErrors:
             spectra[kinds, low, b] * (1 - at % 1) + spectra[kinds, low + 1, b] * (at % 1)
             for b in (hits.DEPOSIT_BINS, bins)
         )
-        sigma = np.sqrt(errors.first + errors.second + (_GAIN_ERROR * line) ** 2)
+        sigma = np.sqrt(errors.first + errors.second + (GAIN_ERROR * line) ** 2)
         peak = sum(
             weight * np.exp(-0.5 * np.minimum((excess / width) ** 2, 200)) / (width * 2.50663)
             for weight, width in ((1 - _ASTRAY, sigma), (_ASTRAY, 4 * sigma))

@@ -11,7 +11,8 @@ import numpy as np
 from conetomo.camera.scattering import klein_nishina
 from conetomo.kernels.jit import kernel
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Boxes, Camera, corners
+from conetomo.model.boxes import Boxes, Crystals
+from conetomo.model.camera import Camera
 from conetomo.model.field import Field, Nodes
 from conetomo.model.grid import Grid
 
@@ -39,10 +40,10 @@ def camera_sensitivity(
 
 def _fill(boxes: Boxes, unit: Array) -> Array:
     """Rows of x, y, z in the boxes, from points of the unit 4-cube: the first picks the box."""
-    low, high = corners(boxes)
-    fractions = np.cumsum((high - low).prod(axis=1))
+    crystals = Crystals.of(boxes)
+    fractions = np.cumsum(crystals.volumes)
     box = np.searchsorted(fractions, unit[:, 0] * fractions[-1])
-    return np.ascontiguousarray((low[box] + unit[:, 1:] * (high - low)[box]).T)
+    return np.ascontiguousarray(crystals.points(box, unit[:, 1:]).T)
 
 
 @kernel

@@ -8,7 +8,8 @@ from conetomo.camera.kernels import boxes
 from conetomo.camera.kernels.boxes import Matter
 from conetomo.errors import InputError
 from conetomo.model.arrays import Array
-from conetomo.model.camera import FWHM, LEAST_KEV, MOST_KEV, Camera, corners
+from conetomo.model.boxes import Crystals
+from conetomo.model.camera import FWHM, LEAST_KEV, MOST_KEV, Camera
 from conetomo.model.materials import Material
 
 # The atomic unit of momentum, in mc; and the greatest momentum of the profiles, in that unit.
@@ -58,29 +59,26 @@ def materials_of(camera: Camera) -> list[Material]:
 
 
 def box_table(camera: Camera) -> Array:
-    """The boxes as the kernels take them. Those of an idealised camera have only corners and a
-    role.
-    """
-    if not camera.is_physical:
-        table = np.zeros((len(camera.scatterer) + len(camera.absorber), boxes.BOX))
-        table[:, : boxes.KIND] = np.hstack(corners((*camera.scatterer, *camera.absorber)))
-        table[: len(camera.scatterer), boxes.SCATTERS] = 1
-        table[len(camera.scatterer) :, boxes.ABSORBS] = 1
-        table[:, boxes.BLUR] = camera.position_resolution / FWHM
-        return table
-    detectors, materials = camera.detectors(), materials_of(camera)
-    rest = [
-        (
-            materials.index(material),
-            scatters,
-            absorbs,
-            (camera.position_resolution if (own := box.position_resolution) is None else own)
-            / FWHM,
-            box.threshold or 0,
-        )
-        for _, box, material, scatters, absorbs in detectors
-    ]
-    return np.hstack([*corners(tuple(detector.box for detector in detectors)), rest])
+    """The crystals as the kernels take them. Those of an idealised camera have no material."""
+    if camera.is_physical:
+        crystals, materials = camera.crystals(), materials_of(camera)
+        rest = [
+            (
+                materials.index(material),
+                scatters,
+                absorbs,
+                (camera.position_resolution if (own := box.position_resolution) is None else own)
+                / FWHM,
+                box.threshold or 0,
+            )
+            for _, box, material, scatters, absorbs in camera.detectors()
+        ]
+    else:
+        crystals = Crystals.of((*camera.scatterer, *camera.absorber))
+        roles = [True] * len(camera.scatterer) + [False] * len(camera.absorber)
+        rest = [(0, own, not own, camera.position_resolution / FWHM, 0) for own in roles]
+    turns = (crystals.is_turned, crystals.rotations.reshape(-1, 9))
+    return np.column_stack([crystals.low, crystals.high, np.array(rest)[crystals.owners], *turns])
 
 
 @functools.lru_cache(8)
@@ -93,7 +91,7 @@ def matter_of(camera: Camera) -> Matter:
     slower = 1 - np.linspace(1, 0, _QUANTILES) ** 3
     return Matter(
         box_table(camera),
-        resolutions,
+        resolutions[camera.crystals().owners],
         np.array([coefficients(material, energies) for material in materials]),
         np.array([np.interp(slower, *momentum_law(material)[::-1]) for material in materials]),
     )

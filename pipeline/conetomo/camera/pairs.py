@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from conetomo.camera.detection import first_deposits
+from conetomo.camera.detection import GAIN_ERROR, first_deposits
 from conetomo.camera.kernels import boxes, hits
 from conetomo.camera.matter import matter_of
 from conetomo.model import column
@@ -18,8 +18,8 @@ from conetomo.model.camera import ELECTRON_KEV, Camera
 
 # Such events are left out if any scatterer makes this many pairs for each Compton scatter.
 _NOTABLE = 0.01
-# The half-width of a band in standard deviations, and the error that any gain may have.
-_REACH, _GAIN_ERROR = 3.0, 0.002
+# The half-width of a band in standard deviations.
+_REACH = 3.0
 
 
 def pair_bands(camera: Camera, lines: Sequence[float]) -> Array:
@@ -34,7 +34,7 @@ def pair_bands(camera: Camera, lines: Sequence[float]) -> Array:
             variance = hits.variances_of(
                 matter, scatterers, np.full(len(scatterers), deposit)
             ).max()
-            reach = _REACH * np.sqrt(variance + (_GAIN_ERROR * deposit) ** 2)
+            reach = _REACH * np.sqrt(variance + (GAIN_ERROR * deposit) ** 2)
             bands.append((deposit - reach, deposit + reach))
     return np.reshape(bands, (-1, 2))
 

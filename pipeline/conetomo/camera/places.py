@@ -3,16 +3,21 @@
 import numpy as np
 
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Camera, corners
+from conetomo.model.boxes import Crystals
+from conetomo.model.camera import Camera
 from conetomo.model.clusters import RADIUS, halved
 
 
 def vertices_of(camera: Camera, center: Array | None) -> Array:
     """A vertex for each cluster of each view, for an object round that point or the origin."""
-    random, (low, high), poses = np.random.default_rng(0), corners(camera.scatterer), camera.poses()
-    volumes, views = (high - low).prod(axis=1), np.arange(len(poses.seconds))
-    box = random.choice(len(low), 2048, p=volumes / volumes.sum())
-    points = low[box] + random.random((len(box), 3)) * (high - low)[box]
+    random, crystals, poses = (
+        np.random.default_rng(0),
+        Crystals.of(camera.scatterer),
+        camera.poses(),
+    )
+    volumes, views = crystals.volumes, np.arange(len(poses.seconds))
+    box = random.choice(len(volumes), 2048, p=volumes / volumes.sum())
+    points = crystals.points(box, random.random((len(box), 3)))
     places = poses.to_object(points.mean(axis=0), views) - (0 if center is None else center)
     for parts in (2**power for power in range(9)):
         cells = points[halved(points, np.arange(len(points)), parts)]

@@ -2,26 +2,31 @@
 
 An event has a cone for each line that can explain it, and for each order of its hits if that is not
 known. Each cone has a weight for each component of the ARM kernel: the probability of that line and
-order, times the component's weight in the mixture.
+order, times the component's weight in the mixture. Each such cone may have further lobes, which
+are cones too: the tails that a calibration found, and that of a photon scattered in the object.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from conetomo.camera.arm_kernel import VARIANCE, ArmKernel, Widths
-from conetomo.camera.detection import CameraErrors, Errors, StatedErrors
+from conetomo.camera.detection import GAIN_ERROR, CameraErrors, Errors, StatedErrors
+from conetomo.camera.object_scatter import ObjectScatter
 from conetomo.camera.scattering import klein_nishina
 from conetomo.camera.sequencing import stopping_chance
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.camera import ELECTRON_KEV
+from conetomo.model.calibration import ArmRow, Calibration
+from conetomo.model.camera import ELECTRON_KEV, FWHM
 
 # A line or an order that is less likely than this is left out, which saves projecting its cone.
 _UNLIKELY = 1e-3
+# The same for a scatter in the object.
+_RARE = 0.005
 # A variance beyond this, in radians, is too large for the series of `_skews`.
 _WIDE = 0.03
 # The column that gives a component's extra cone angle, per unit of variance beyond the first one's.
@@ -33,6 +38,10 @@ class Terms(NamedTuple):
     weights: Array  # (event, term, component); an event's sum to 1, or to 0 if no line explains it
 
 
+# Cones, their probabilities, and their widths.
+_Reading = tuple[Array, Array, Widths | None]
+
+
 @dataclass(frozen=True)
 class Response:
     """The angular response. `lines` is empty if each event has its own energy, and `is_summed` says
@@ -40,6 +49,7 @@ class Response:
 
     Without `detection`, every cone has one width. `center` is about where the sources are, or None
     if they are far away. `angles` is the range in degrees that the events were selected by.
+    `scatter` has one for each line, if scatter in the object is modelled.
     """
 
     lines: tuple[float, ...]
@@ -49,11 +59,22 @@ class Response:
     orders: int = 1
     angles: tuple[float, float] | None = None
     arm_kernel: ArmKernel | None = None
+    scatter: tuple[ObjectScatter, ...] = ()
 
     @property
     def count(self) -> int:
         """The number of cones of an event. Cone t belongs to line t modulo the number of lines."""
-        return max(len(self.lines), 1) * self.orders
+        return max(len(self.lines), 1) * self.orders * (1 + self._tails + bool(self.scatter))
+
+    def _calibration(self, line: float | None) -> Calibration | None:
+        if line and isinstance(self.detection, CameraErrors):
+            return self.detection.camera.calibration_at(line)
+        return None
+
+    @property
+    def _tails(self) -> int:
+        rows = (row for own in map(self._calibration, self.lines) if own for row in own.arm)
+        return max((len(row.tails) for row in rows), default=0)
 
     def fitted(self, sample: Array, blur: float) -> Response:
         """With an ARM kernel for events like these, where the cells blur by `blur` radians."""
@@ -84,27 +105,60 @@ class Response:
             cones[chosen, term], weights[chosen, term] = cone, chance[:, None] * mixture
         return Terms(cones, weights)
 
-    def _readings(self, rows: Array) -> list[tuple[Array, Array, Widths | None]]:
-        """For each line and order of the hits: the cones, their probabilities, and their widths."""
-        detection, found = self.detection, []
+    def physical_cones(self, rows: Array) -> tuple[Array, Widths]:
+        """For the first line and the stored order, from the camera's physics alone."""
+        assert self.detection
+        errors = self.detection.errors(rows := self.detection.completed(rows))
+        cones = self._reading(rows, errors, self.lines[0])[0]
+        return cones, self._widths(rows, cones, errors)
+
+    def _readings(self, rows: Array) -> list[_Reading]:
+        """For each lobe, order of the hits and line."""
+        detection, chances, lobes = self.detection, [], []
         rows = detection.completed(rows) if detection else rows
         for order in range(self.orders):
             own = swapped(rows) if order else rows
             errors = detection.errors(own) if detection else None
             allowed = self._allows(own) if order else 1
-            for line in self.lines or [None]:
+            for number, line in enumerate(self.lines or [None]):
                 cones, chance = self._reading(own, errors, line)
                 if order and self.angles:
                     angles = np.degrees(cones[:, column.ANGLE])
                     chance *= (angles >= self.angles[0]) & (angles <= self.angles[1])
-                found.append((cones, chance * allowed, errors and self._widths(own, cones, errors)))
-        mixture = np.array([chance for _, chance, _ in found])
+                chances.append(chance * allowed)
+                lobes.append(self._lobes(own, cones, errors, number))
+        mixture = np.array(chances)
         for _ in range(2):
             mixture = mixture / np.maximum(mixture.sum(axis=0), 1e-300)
             mixture *= mixture > _UNLIKELY
         return [
-            (cones, own, widths) for (cones, _, widths), own in zip(found, mixture, strict=True)
+            (cones, own * share, widths)
+            for lobe in zip(*lobes, strict=True)
+            for (cones, share, widths), own in zip(lobe, mixture, strict=True)
         ]
+
+    def _lobes(self, rows: Array, cones: Array, errors: Errors | None, line: int) -> list[_Reading]:
+        """Of the cones for the line with that number. Their probabilities add up to 1."""
+        if errors is None:
+            return [(cones, np.ones(len(rows)), None)]
+        calibration = self._calibration(self.lines[line] if self.lines else None)
+        core = self._widths(rows, cones, errors)
+        shift, blur, tails = _empirical(calibration, rows, self._tails)
+        flat = np.zeros(len(rows))
+        found = [(cones, 1 - tails[0].sum(axis=0), _widened(core, shift, blur))]
+        for share, center, sigma in zip(*tails, strict=True):
+            found.append((cones.copy(), share, Widths(sigma, flat, core.kind, center, flat)))
+        if self.scatter:
+            sigmas = np.sqrt(errors.first + errors.second + (GAIN_ERROR * self.lines[line]) ** 2)
+            lobe = self.scatter[line].lobe(rows[:, column.DEPOSIT], sigmas)
+            chance = lobe.chance * (lobe.chance > _RARE)
+            turned, first = cones.copy(), rows[:, column.FIRST]
+            fall = ELECTRON_KEV * first / (lobe.energy * np.maximum(lobe.energy - first, 1e-6))
+            turned[:, column.ANGLE] = np.arccos(np.nan_to_num(1 - fall).clip(-1, 1))
+            widths = _widened(self._widths(rows, turned, errors, lobe.variance), shift, blur)
+            found = [(own, share * (1 - chance), its) for own, share, its in found]
+            found.append((turned, chance, widths))
+        return [(own, np.maximum(share, 0), widths) for own, share, widths in found]
 
     def _allows(self, rows: Array) -> Array:
         is_open = rows[:, column.UNORDERED] > 0
@@ -131,7 +185,7 @@ class Response:
         # The stored deposit has single precision, and its event's angle was valid.
         chance *= (first >= 0) & (cosine >= -1 - 1e-5)
         cones[:, column.ANGLE] = np.arccos(cosine.clip(-1, 1))
-        if self.count > 1:
+        if len(self.lines) > 1 or self.orders > 1:
             # The projector gives a density in the angle. This Jacobian makes it one in the first
             # deposit.
             slope = ELECTRON_KEV / left**2
@@ -150,7 +204,8 @@ class Response:
             return np.zeros((len(cones), 3))
         return self.center - cones[:, column.VERTEX]
 
-    def _widths(self, rows: Array, cones: Array, errors: Errors) -> Widths:
+    def _widths(self, rows: Array, cones: Array, errors: Errors, more: Array | float = 0) -> Widths:
+        """`more` is a further variance of the direction that the photon came from."""
         energy, cosine = cones[:, column.ENERGY], np.cos(cones[:, column.ANGLE])
         kept = 1 / (1 + energy / ELECTRON_KEV * (1 - cosine))
         slope = ELECTRON_KEV / (kept * energy) ** 2  # of the cosine, by either deposit
@@ -165,11 +220,31 @@ class Response:
         near = np.minimum(1 / np.linalg.norm(self._rays(cones), axis=1).clip(1e-9), over)
         near *= self.center is not None
         turn = errors.vertex * (over**2 + near**2 + 2 * cosine * over * near) + errors.end * over**2
-        variance, turn = variance / sine**2, np.maximum(turn, 0)
+        variance, turn = variance / sine**2, np.maximum(turn, 0) + more
         by_energy, by_position, skew = _skews(cosine, sine, energy, kept, recoil)
         shift = np.minimum(variance, _WIDE) * (by_energy - skew)
         shift += np.minimum(turn, _WIDE) * (by_position - skew)
         return Widths(np.sqrt(variance + turn), scale / sine, errors.kind, shift, skew)
+
+
+def _empirical(calibration: Calibration | None, rows: Array, count: int) -> tuple[Any, Any, Array]:
+    """In radians, each event's shift and the standard deviation of its blur. Then so many tails,
+    as (fraction or centre or standard deviation, tail, event).
+    """
+    if not (calibration and calibration.arm):
+        return 0.0, 0.0, np.zeros((3, count, len(rows)))
+    table = [*calibration.arm, ArmRow()]
+    own = calibration.rows_of(*rows[:, [column.DEPOSIT, column.FIRST, column.LEVER]].T)
+    shift, blur = np.radians([(row.shift, row.blur / FWHM) for row in table])[own].T
+    tails = [[*row.tails, *[(0, 0, 0)] * (count - len(row.tails))] for row in table]
+    units = (1, np.pi / 180, np.pi / 180 / FWHM)
+    return shift, blur, (np.reshape(tails, (len(table), count, 3)) * units)[own].T
+
+
+def _widened(widths: Widths, shift: Any, blur: Any) -> Widths:
+    """The blur is symmetric in the angle, so its part of the skew is taken off."""
+    shift = widths.shift + shift - np.minimum(np.square(blur), _WIDE) * widths.skew
+    return widths._replace(sigma=np.hypot(widths.sigma, blur), shift=shift)
 
 
 def swapped(rows: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from conetomo.camera.kernels.boxes import camera_transmission
 from conetomo.camera.kernels.paths import means_along
 from conetomo.camera.matter import matter_of
+from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.model.field import Nodes
@@ -100,6 +101,25 @@ class Transmission:
                 )
                 out[number] *= passing.reshape(nodes.shape)
         return out
+
+    def mean_in_camera(self, rows: Array) -> Array:
+        """For each event, about that mean: over the grid and the lines."""
+        assert self.camera
+        poses, out = self.camera.poses(), np.ones(len(rows))
+        points = (
+            self.grid.lower + (np.array(list(np.ndindex(3, 3, 3))) + 0.5) / 3 * self.grid.extent
+        )
+        views = np.nan_to_num(rows[:, column.VIEW]).astype(int) * bool(self.camera.view)
+        line, is_known = float(np.mean(self.lines)), np.isfinite(rows[:, 0])
+        for view in np.unique(views[is_known]):
+            own = is_known & (views == view)
+            vertices, ends = (
+                poses.to_camera(at, view) for at in (rows[own, column.VERTEX], points)
+            )
+            out[own] = camera_transmission(matter_of(self.camera), vertices, ends, line).mean(
+                axis=1
+            )
+        return np.maximum(out, 1e-6)
 
     def _in_camera(self, cluster: VertexCluster, nodes: Nodes, line: float) -> Array:
         assert self.camera

@@ -43,6 +43,7 @@ _COMMANDS: tuple[Command, ...] = (
     looking.info,
     looking.plot,
     looking.arm,
+    looking.calibrate,
     looking.compare,
     looking.check,
     making.convert,

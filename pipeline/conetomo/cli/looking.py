@@ -24,6 +24,12 @@ from conetomo.cli.printing import show
 from conetomo.cli.running import Where
 from conetomo.registry import Option as Row
 
+EventsIn = Annotated[str, Argument(metavar="EVENTS.zarr", help="Read these events.")]
+SourcePlace = Annotated[str | None, Option(metavar="X,Y,Z", help="Give the source's place.")]
+Direction = Annotated[
+    str | None, Option(metavar="LON,LAT", help="Or give a far source's direction, in degrees.")
+]
+
 
 def info(
     where: Where,
@@ -66,12 +72,9 @@ def plot(
 
 def arm(
     where: Where,
-    events: Annotated[str, Argument(metavar="EVENTS.zarr", help="Read these events.")],
-    source: Annotated[str | None, Option(metavar="X,Y,Z", help="Give the source's place.")] = None,
-    direction: Annotated[
-        str | None,
-        Option(metavar="LON,LAT", help="Or give a far source's direction, in degrees."),
-    ] = None,
+    events: EventsIn,
+    source: SourcePlace = None,
+    direction: Direction = None,
     picture: Annotated[
         Path | None, Option("--plot", metavar="OUT.png", help="Draw the distributions.")
     ] = None,
@@ -88,6 +91,35 @@ def arm(
     angles = ("fwhm", "peak", "by_angle", *(f"containment_{n}" for n in (50, 68, 95)))
     units = dict.fromkeys(angles, "deg") | {"by_lever": facts["lever_units"]}
     show(facts if as_json else {n: v for n, v in facts.items() if "units" not in n}, as_json, units)
+
+
+def calibrate(
+    where: Where,
+    events: EventsIn,
+    out: Annotated[Path, Argument(metavar="OUT.toml", help="Write this camera's file.")],
+    source: SourcePlace = None,
+    direction: Direction = None,
+    photons: Annotated[
+        float | None,
+        Option(metavar="N", help="Give its photons a second; for a far source, per cm² too."),
+    ] = None,
+    picture: Annotated[
+        Path | None,
+        Option("--plot", metavar="OUT.png", help="Draw the ARM here, and not beside OUT.toml."),
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Fit a camera's gains, offsets, resolutions and efficiency to one known point source.
+
+    Import its run with the camera and the line, and with no window.
+    """
+    point = parse_list(source, float, "--source", "X,Y,Z")
+    toward = parse_list(direction, float, "--direction", "LON,LAT")
+    how: dict[str, Any] = {"photons": photons, "plot": picture, "overwrite": overwrite}
+    with where.started():
+        facts = conetomo.calibrate(events, out, source=point, direction=toward, **how)
+    show(facts, as_json, {"line": "keV", "arm_before": "deg", "arm_after": "deg"})
 
 
 def compare(

@@ -29,6 +29,8 @@ _SUMMARY = (
         "exposure",
         "earth",
         "attenuation_map",
+        "attenuation_units",
+        "in_the_object",
         "weight",
         "fit",
         "last_log_likelihood",
@@ -42,7 +44,12 @@ _SUMMARY = (
         "events_kept",
         "events_dropped",
     ),
-    *("events_used", "events_starting_with_a_pair", "events_missing_the_grid"),
+    *(
+        "events_used",
+        "events_starting_with_a_pair",
+        "events_off_the_peak",
+        "events_missing_the_grid",
+    ),
     *("projector", "projector_cells", "projector_error", "share_by_exact"),
 )
 
@@ -85,7 +92,9 @@ def _lines(name: str, fact: Any, units: Mapping[str, str]) -> list[str]:
         return [str(sum(fact.values())), *(f"  {count} {reason}" for reason, count in fact.items())]
     if name == "materials" and isinstance(fact, list):
         return list(map(str, fact))
-    if name in ("peaks", "by_lever", "by_angle") and isinstance(fact, list):
+    if name in ("peaks", "by_lever", "by_angle", "changes", "efficiency") and isinstance(
+        fact, list
+    ):
         limits = dict.fromkeys(("from", "to"), units.get(name, ""))
         return _table(fact, {**_PEAK_UNITS, **units, **limits}) if fact else ["none"]
     if isinstance(fact, Mapping) and set(fact) == {"counts", "edges"}:
@@ -99,8 +108,13 @@ def _lines(name: str, fact: Any, units: Mapping[str, str]) -> list[str]:
 
 
 def _table(rows: list[Mapping[str, Any]], units: Mapping[str, str]) -> list[str]:
-    cells = [[name.replace("containment_", "") + "%" * ("_" in name) for name in rows[0]]]
-    cells += [[units.get(name, "") for name in rows[0]]]
+    cells = [
+        [
+            f"{name[12:]}%" if name.startswith("containment_") else name.replace("_", " ")
+            for name in rows[0]
+        ]
+    ]
+    cells += [[units.get(name, "") for name in rows[0]]] * bool(units.keys() & rows[0].keys())
     cells += [[_text(value) for value in row.values()] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in cells]

@@ -1,8 +1,10 @@
 """Opening Zarr stores."""
 
 import hashlib
+import itertools
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import xarray as xr
@@ -53,7 +55,23 @@ def _origins(dataset: xr.Dataset) -> list[PathLike | Place]:
 
 
 def is_image_file(file: Place) -> bool:
-    return bool(registry.readable_format(file)) and isinstance(file, Local) and file.is_file()
+    is_named = bool(registry.readable_format(file)) and isinstance(file, Local) and file.is_file()
+    return is_named or is_dicom(file)
+
+
+def is_dicom(source: Place) -> bool:
+    """Whether it is a DICOM file, or a folder of them. Their names tell nothing."""
+    if not isinstance(source, Local) or is_store(source):
+        return False
+    with suppress(OSError):
+        paths = (
+            itertools.islice(source.path.iterdir(), 50) if source.path.is_dir() else [source.path]
+        )
+        for path in filter(Path.is_file, paths):
+            with path.open("rb") as file:
+                if file.read(132)[128:] == b"DICM":
+                    return True
+    return False
 
 
 def is_description(source: object) -> bool:

@@ -63,7 +63,7 @@ def read_media(source: SpecSource) -> Media:
             raise
         raise InputError(
             f"'{source}' is in no format that an attenuation map can have: a Zarr store, NIfTI, "
-            "MetaImage (give the .mhd file, and not the .raw), TIFF, or TOML with media."
+            "MetaImage (give the .mhd file, and not the .raw), TIFF, DICOM, or TOML with media."
         ) from None
     media = _validate(_Media, content, source).medium
     _check_plausible(_name(source, "media"), None, media)

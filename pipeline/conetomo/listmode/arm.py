@@ -50,10 +50,8 @@ class Group(NamedTuple):
         return named | {"events": int(counts.sum())} | {n: round(v, 2) for n, v in found.items()}
 
 
-def arm_of(
-    data: EventData, source: Sequence[float] | None, direction: Sequence[float] | None
-) -> tuple[da.Array, da.Array]:
-    """The ARM of each event, and the events' rows."""
+def target_of(source: Sequence[float] | None, direction: Sequence[float] | None) -> Array:
+    """The source's place, or the unit vector towards it."""
     if (source is None) == (direction is None):
         raise InputError("Give either `--source`, a point, or `--direction`, for a far source.")
     if direction is not None:
@@ -65,7 +63,14 @@ def arm_of(
             target = np.empty(0)
         if target.shape != (3,) or not np.isfinite(target).all():
             raise InputError(f"`--source` takes three numbers, x, y and z; got {source}.")
-    rows = event_rows(data, column.POINTED)
+    return target
+
+
+def arm_of(
+    data: EventData, source: Sequence[float] | None, direction: Sequence[float] | None
+) -> tuple[da.Array, da.Array]:
+    """The ARM of each event, and the events' rows."""
+    target, rows = target_of(source, direction), event_rows(data, column.POINTED)
     how = (target, direction is not None, "pointing_z" in data.variables)
     return rows.map_blocks(_arm, how, drop_axis=1, meta=np.empty(0)), rows
 

@@ -11,9 +11,10 @@ import numpy as np
 import xarray as xr
 
 from conetomo import registry
-from conetomo.errors import warn
+from conetomo.errors import InputError, flag, warn
 from conetomo.graph.schedule import require
 from conetomo.io.dataset import as_dataset
+from conetomo.listmode.background import background_run, template_of
 from conetomo.listmode.grouping import fits_in_memory, work_folder
 from conetomo.listmode.methods.map import check_options
 from conetomo.listmode.resuming import GROUP, open_checkpoint, saved_settings
@@ -46,6 +47,13 @@ _STEP_SECONDS, _VOXEL_SECONDS = 0.05, 3e-8
 
 
 def set_up(wanted: Wanted) -> Setup:
+    if "background" in wanted.options:
+        run = background_run(wanted.options["background"], wanted.data)
+        wanted = replace(wanted, template=partial(template_of, run))
+    if "sky" in wanted.options:
+        for name in ("scatter", "attenuation_units"):
+            if name in wanted.options:
+                raise InputError(f"{flag(name)} is for volumes, and not for `--sky`. Leave it out.")
     return Sky(wanted) if "sky" in wanted.options else Volume(wanted)
 
 
@@ -81,6 +89,8 @@ class _Job:
         self.asked, self.output, self.progress = asked, output, progress
         method, options, self.resume = asked.method, asked.options, "resume" in asked.options
         self.every = duration("save_every", options.get("save_every"))
+        if "background" in options and not method.is_iterative:
+            raise InputError(f"Method '{method.name}' fits no `--background`. Use mlem or map.")
         others = (*registry.EVENT_MODEL, *registry.DRIVER, "iterations", "resume")
         self.own = {name: value for name, value in options.items() if name not in others}
         if "subsets" in method.options:
@@ -138,6 +148,8 @@ class _Job:
                     image, outcome = system.layout.persist(algorithm().astype(np.float32)), {}
         used = outcome.get("events_used", setup.usable_events)
         attrs |= setup.settings | setup.facts | outcome | setup.statistics(image, system, used)
+        if (expected := setup.template_events()) and "background_share" in attrs:
+            attrs["background_level"] = attrs["background_share"] * used / expected
         if setup.value_units and method.is_iterative:
             attrs["value_units"] = setup.value_units
         if attrs.get("value_units") == "photons/s":
@@ -150,7 +162,7 @@ class _Job:
     def _iterate(self, algorithm: Any, system: EventSystem) -> tuple[Any, dict[str, Any]]:
         options, checkpoint = self.asked.options, self.checkpoint
         background = getattr(options.get("start"), "attrs", {}).get("background_share")
-        first = first_state(system, self.start, *([background] if background else []))
+        first = first_state(system, self.start, background)
         records = list(checkpoint.records) if checkpoint else []
 
         def recorded(state: State) -> Any:
@@ -177,7 +189,7 @@ def _outcome(records: list[Mapping[str, Any]], system: EventSystem, events: int)
     if system.background_sensitivity:
         fraction = last.get("background", 0) * system.background_sensitivity / used
         facts["background_share"] = fraction
-        if fraction > 0.5:
+        if fraction > 0.5 and not system.template_share:
             warn(
                 f"{fraction:.0%} of the events fit no source in the image, and count as "
                 "background. Check where it lies, the line, and the camera."

@@ -1,7 +1,7 @@
 """From events and options to their system. `Volume` and `Sky` fill in what differs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,11 +14,17 @@ from conetomo.model.images import Frame
 from conetomo.solvers.blocks import Image
 from conetomo.store.paths import Place
 
+# The largest fraction of the events that a template starts with.
+_MOST_BACKGROUND = 0.95
+
 
 @dataclass(frozen=True)
 class Wanted:
     """What a system is asked for. `earlier` has the settings of iterations that are to go on, whose
     defaults stay as they were. A method that `is_penalised` needs a background in the model.
+
+    `template` fits the run that `--background` names, and gives its checksum too. `is_background`
+    says that the data are such a run.
     """
 
     data: EventData
@@ -29,6 +35,8 @@ class Wanted:
     subsets: int = 1
     is_penalised: bool = False
     earlier: Mapping[str, Any] = field(default_factory=dict)
+    template: Callable[["Setup"], tuple[Any, str]] | None = None
+    is_background: bool = False
 
 
 class Setup(ABC):
@@ -46,10 +54,22 @@ class Setup(ABC):
     def __init__(self, wanted: Wanted, columns: int | None = None) -> None:
         self.wanted, self.options = wanted, wanted.options
         self.instrument, self.rows, self.survey = surveyed_events(
-            wanted.data, wanted.options, wanted.progress, columns
+            wanted.data, wanted.options, wanted.progress, columns, not wanted.is_background
         )
         self.lines = self.instrument.lines if len(self.instrument.lines) > 1 else ()
         self.usable_events = self.survey.measured
+        self.template: Any = None
+        self._template_checksum: str | None = None
+
+    def fit_template(self) -> None:
+        if self.wanted.template and self.template is None:
+            self.template, self._template_checksum = self.wanted.template(self)
+
+    def template_events(self) -> float | None:
+        """The events that the background run's own rate would give, if both exposures are known."""
+        if not (self.template and self.template.seconds and "exposure_seconds" in self.facts):
+            return None
+        return self.template.events * self.facts["exposure_seconds"] / self.template.seconds
 
     @abstractmethod
     def cost(self, name: str) -> Cost: ...
@@ -75,11 +95,15 @@ class Setup(ABC):
         """`folder` is one that all the workers see, for events that do not fit in their memory."""
         system = self._system(folder, prefers_numpy)
         system.frame, system.identity = self.frame, self.identity
+        if self.template:
+            share = (self.template_events() or self.template.events) / self.usable_events
+            system.template_share = min(max(share, 0.02), _MOST_BACKGROUND)
         return system
 
     def identity(self) -> dict[str, Any]:
         """All that the system depends on."""
         found = {**self.settings, **self._identity(), "events": self.survey.checksum()}
+        found["background_run"] = self._template_checksum
         if "exposure_seconds" in self.facts:
             found["exposure"] = f"{self.facts['exposure_seconds']:.9g}"
         return found

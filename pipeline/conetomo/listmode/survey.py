@@ -87,6 +87,7 @@ class Survey:
     sample: Array
     counts: Array
     pairs: int = 0  # events that begin with a pair, which are left out of all but the hashes
+    off_peak: int = 0  # the same for events that are too far from their line to model their scatter
 
     @classmethod
     def of(cls, rows: da.Array, progress: bool = False) -> Survey:
@@ -116,11 +117,12 @@ class Survey:
         )
 
     def warn_of_gaps(self, count: int) -> None:
-        if gaps := count - self.measured - self.pairs:
+        if gaps := count - self.measured - self.pairs - self.off_peak:
             warn(f"{gaps} of {count} events hold NaN, and were left out.")
 
     def attrs(self) -> dict[str, Any]:
-        return {"events_starting_with_a_pair": self.pairs} if self.pairs else {}
+        counts = {"events_starting_with_a_pair": self.pairs, "events_off_the_peak": self.off_peak}
+        return {name: count for name, count in counts.items() if count}
 
     def some(self, count: int) -> Array:
         """A random part of the sample. Even steps could fall in with a period in the file."""

@@ -3,6 +3,8 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -17,6 +19,7 @@ from conetomo.listmode.model.field_of_view import grid_for
 from conetomo.listmode.model.system_model import system_model
 from conetomo.listmode.projectors import choice
 from conetomo.listmode.projectors.cells import Cells
+from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.projectors.partitioning import ByCell
 from conetomo.listmode.setup import Setup, Wanted
 from conetomo.listmode.statistics import assess
@@ -65,7 +68,15 @@ class Volume(Setup):
 
     def prepare(self) -> None:
         known = (self.instrument, self.rows, self.survey, self.grid, self.options)
-        self.model = model = system_model(*known, self.wanted.is_penalised)
+        model = system_model(*known, self.wanted.is_penalised or "background" in self.options)
+        self.fit_template()
+        if self.template:
+            self._is_in_flux = model.is_absolute and model.matrix.projector.k == 0
+            template = partial(
+                _in_flux if self._is_in_flux else _relative, self.template, model.matrix
+            )
+            model = replace(model, matrix=replace(model.matrix, template=template))
+        self.model = model
         self.projector, self.cells = choice.choose_projector(
             self.projector, model.matrix, self.survey, self.wanted.subsets
         )
@@ -87,7 +98,9 @@ class Volume(Setup):
             Grouping(self.rows, cells, folder, self.wanted.progress),
             self.wanted.subsets,
         )
-        system = EventSystem(grouping, layout, sensitivity, model.background_sensitivity(), subsets)
+        is_in_flux = self.template and self._is_in_flux
+        background = (is_in_flux and self.template_events()) or model.background_sensitivity()
+        system = EventSystem(grouping, layout, sensitivity, background, subsets)
         system.voxel_size = tuple(self.grid.spacing.tolist())
         return system
 
@@ -127,6 +140,19 @@ class Volume(Setup):
             for cells in (self.cells, Cells.none(matrix, self.survey.sample, len(rows)))
         )
         return float(np.linalg.norm(found - exact) / (np.linalg.norm(exact) or 1))
+
+
+def _in_flux(template: Any, matrix: Matrix, rows: Array, flat: Array) -> Array:
+    """From a flux per cm² to the unit of the voxels' columns. Those count the distance in units of
+    the projector's, and the camera's own transmission in units of its mean over the grid.
+    """
+    assert matrix.transmission
+    scale = 4 * math.pi * matrix.projector.distance**2 / 100
+    return scale * template(rows) / matrix.transmission.mean_in_camera(rows)
+
+
+def _relative(template: Any, matrix: Matrix, rows: Array, flat: Array) -> Array:
+    return flat * template.over_flat(rows)
 
 
 def _filled(layout: ImageLayout, fields: Sequence[Field]) -> Image:

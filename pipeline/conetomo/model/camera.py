@@ -1,13 +1,24 @@
-"""A Compton camera, as boxes whose edges run along x, y and z, and the places where it stands."""
+"""A Compton camera, as boxes, and the places where it stands."""
 
+import math
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from conetomo.model.arrays import Array
+from conetomo.model.boxes import (
+    PHYSICS,
+    Box,
+    Boxes,
+    Crystals,
+    Extended,
+    Rotation,
+    Vector,
+    nearest_rotations,
+)
+from conetomo.model.calibration import Calibration
 from conetomo.model.materials import Material, dense, material_of
-from conetomo.model.resolution import Resolution
 from conetomo.model.tables import Amount, Length, Table
 from conetomo.model.vertices import Vertices
 
@@ -17,63 +28,19 @@ FWHM = 2.3548200450309493
 # The range of the tables of cross sections, in keV.
 LEAST_KEV, MOST_KEV = 1.0, 5e4
 
-Vector = tuple[float, float, float]
-Density = Annotated[float, Field(gt=0, le=25)]
 _MOST_VIEWS = 10_000
 # In each role. Every ray through the camera is tested against every box.
 _MOST_BOXES = 20_000
-_PHYSICS = ("material", "density", "energy_resolution", "position_resolution", "threshold")
-
-
-def _known(name: str) -> str:
-    material_of(name)
-    return name
-
-
-MaterialName = Annotated[str, AfterValidator(_known)]
-
-
-class Box(Table):
-    """Resolutions are full widths at half maximum. With a material, lengths are in mm."""
-
-    center: Vector
-    size: tuple[Length, Length, Length]
-    material: MaterialName | None = None
-    density: Density | None = None
-    energy_resolution: Resolution | None = None
-    position_resolution: Amount | None = None
-    threshold: Amount | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.material is not None:
-            dense(self.material, self.density)
-        for key in _PHYSICS:
-            if self.material is None and getattr(self, key) is not None:
-                raise ValueError(f"'{key}' needs a 'material'")
-        return self
-
-
-Boxes = Annotated[tuple[Box, ...], Field(min_length=1)]
-
-
-def _proper(rows: tuple[Vector, ...]) -> tuple[Vector, ...]:
-    matrix = np.array(rows)
-    if np.abs(matrix).max() > 2 or not np.allclose(matrix @ matrix.T, np.eye(3), atol=0.01):
-        raise ValueError("the rows must be three unit vectors at right angles")
-    if np.linalg.det(matrix) < 0:
-        raise ValueError("this mirrors the camera; change the sign of one row")
-    return rows
+# The keys of a box that the camera may give for all of them.
+_SHARED = ("size", "material", "density", "energy_resolution", "threshold", "count", "pitch")
+# A calibration holds for lines within this fraction of its own.
+_SAME_LINE = 0.1
 
 
 class View(Table):
     """A point p of the camera lies at rotation · p + translation."""
 
-    rotation: Annotated[tuple[Vector, Vector, Vector], AfterValidator(_proper)] = (
-        (1.0, 0.0, 0.0),
-        (0.0, 1.0, 0.0),
-        (0.0, 0.0, 1.0),
-    )
+    rotation: Rotation = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
     translation: Vector = (0.0, 0.0, 0.0)
     seconds: Length = 1.0
 
@@ -137,12 +104,17 @@ class Detector(NamedTuple):
     absorbs: bool
 
 
-class Camera(Table):
+class Camera(Extended):
     """A photon scatters in a scatterer, then hits an absorber `min_distance` or more away.
 
     The camera is physical if its boxes name their material. Otherwise it is idealised, and has
     these two resolutions: full widths at half maximum, in degrees and in the unit of length.
+
+    A physical camera gives `efficiency` times the events that its physics predicts, at the lines
+    that have no `calibration` of their own.
     """
+
+    OPTIONAL = ("efficiency", "calibration")
 
     scatterer: Boxes
     absorber: Boxes
@@ -150,18 +122,29 @@ class Camera(Table):
     angular_resolution: Annotated[float, Field(ge=0, le=45)] | None = None
     position_resolution: Amount = 0.0
     view: Annotated[tuple[View, ...], Field(min_length=1)] | None = None
+    efficiency: Annotated[float, Field(gt=0, le=10)] | None = None
+    calibration: tuple[Calibration, ...] | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _count_boxes(cls, given: Any) -> Any:
         """Before any box is checked, since that takes time."""
         for role in ("scatterer", "absorber") if isinstance(given, dict) else ():
-            if isinstance(boxes := given.get(role), list | tuple) and len(boxes) > _MOST_BOXES:
-                raise ValueError(
-                    f"the camera has {len(boxes):,} {role}s, and the limit is {_MOST_BOXES:,}. "
-                    "Describe a pixelated crystal as one box, with its 'position_resolution'"
-                )
+            if isinstance(boxes := given.get(role), list | tuple):
+                _check_count(len(boxes), role)
         return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _share_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not given.keys() & set(_SHARED):
+            return given
+        shared = {key: given[key] for key in _SHARED if key in given}
+        rest = {key: value for key, value in given.items() if key not in shared}
+        for role in ("scatterer", "absorber"):
+            if isinstance(boxes := rest.get(role), list | tuple):
+                rest[role] = [_with_shared(box, shared) for box in boxes]
+        return rest
 
     @model_validator(mode="before")
     @classmethod
@@ -178,11 +161,14 @@ class Camera(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        for role, boxes in (("scatterer", self.scatterer), ("absorber", self.absorber)):
+            _check_count(sum(box.crystals for box in boxes), role)
         bare = [name for name, box in self._named() if box.material is None]
         if bare and len(bare) < len(self._named()):
             raise ValueError(f"'{bare[0]}.material' is missing; name it in every box, or in none")
-        if bare and self.view:
-            raise ValueError("a 'view' needs a physical camera; name each box's 'material'")
+        for key in ("view", "efficiency", "calibration"):
+            if bare and getattr(self, key):
+                raise ValueError(f"'{key}' needs a physical camera; name each box's 'material'")
         if bare and not self.min_distance:
             raise ValueError("'min_distance' must be above 0, unless the boxes name a 'material'")
         if not bare and self.angular_resolution is not None:
@@ -190,8 +176,12 @@ class Camera(Table):
                 "'angular_resolution' is for a camera without materials; here it follows from "
                 "each box's resolutions"
             )
-        if not bare:
-            _refuse_overlaps(self.detectors())
+        if not bare and (pair := self.crystals().overlapping()):
+            first, second = (self.detectors()[number].name for number in pair)
+            raise ValueError(
+                f"'{second}' overlaps '{first}'; a box in both roles has the same 'center' and "
+                "'size' in each"
+            )
         return self
 
     @property
@@ -209,56 +199,66 @@ class Camera(Table):
 
     def detectors(self) -> list[Detector]:
         """Each box once. One that is listed in both roles may leave keys out in either."""
-        found: dict[tuple[Vector, Vector], Detector] = {}
+        found: dict[Any, Detector] = {}
         for name, box in self._named():
-            scatters, twin = name.startswith("s"), found.get((box.center, box.size))
+            scatters, twin = name.startswith("s"), found.get(box.geometry)
             if twin and (scatters or twin.absorbs):
                 raise ValueError(f"'{name}' repeats '{twin.name}'")
             box = _merged(twin, name, box) if twin else box
             material = dense(box.material or "", box.density)
-            found[box.center, box.size] = Detector(
+            found[box.geometry] = Detector(
                 twin.name if twin else name, box, material, scatters or bool(twin), not scatters
             )
         return list(found.values())
 
+    def crystals(self) -> Crystals:
+        """Of a physical camera. Their owners are its `detectors`."""
+        return Crystals.of([detector.box for detector in self.detectors()])
+
+    def calibration_at(self, line: float) -> Calibration | None:
+        near = [own for own in self.calibration or () if abs(line / own.energy - 1) <= _SAME_LINE]
+        return min(near, key=lambda own: abs(own.energy - line), default=None)
+
+    def efficiency_at(self, line: float, least_sum: float = -math.inf) -> float:
+        """For the events of that line whose deposits sum to at least so many keV."""
+        if not ((own := self.calibration_at(line)) and own.efficiency):
+            return self.efficiency or 1.0
+        ends, factors = np.transpose(sorted(own.efficiency))
+        return float(np.interp(max(least_sum, 0) / line, ends / own.energy, factors))
+
     def poses(self) -> Poses:
-        """A rotation that was written with few digits becomes the nearest true one."""
         views = self.view or (View(),)
-        left, _, right = np.linalg.svd(np.array([view.rotation for view in views]))
         places, seconds = zip(*((view.translation, view.seconds) for view in views), strict=True)
-        return Poses(left @ right, np.array(places), np.array(seconds))
+        return Poses(
+            nearest_rotations([view.rotation for view in views]),
+            np.array(places),
+            np.array(seconds),
+        )
 
 
-def _refuse_overlaps(detectors: list[Detector]) -> None:
-    """By sweep and prune: a box is compared only with those that start within it along one axis."""
-    low, high = corners(tuple(detector.box for detector in detectors))
-    slack = 1e-3 * (high - low).min(axis=1)
-    sweeps = []
-    for d in range(3):
-        order = np.argsort(low[:, d], kind="stable")
-        sweeps.append((order, np.searchsorted(low[order, d], high[order, d] - slack.min())))
-    order, ends = min(sweeps, key=lambda sweep: sweep[1].sum())
-    for at, box in enumerate(order):
-        others = order[at + 1 : ends[at]]
-        depth = (np.minimum(high[box], high[others]) - np.maximum(low[box], low[others])).min(1)
-        for other in others[depth > slack[np.maximum(box, others)]]:
-            raise ValueError(
-                f"'{detectors[max(box, other)].name}' overlaps '{detectors[min(box, other)].name}'"
-                "; a box in both roles has the same 'center' and 'size' in each"
-            )
+def _check_count(count: int, role: str) -> None:
+    if count > _MOST_BOXES:
+        raise ValueError(
+            f"the camera has {count:,} {role}s, and the limit is {_MOST_BOXES:,}. "
+            "Describe a pixelated crystal as one box, with its 'position_resolution'"
+        )
+
+
+def _with_shared(box: Any, shared: dict[str, Any]) -> Any:
+    """The camera's density is that of the camera's material, and its pitch goes with a count."""
+    if not isinstance(box, dict):
+        return box
+    found = shared | box
+    is_other = "material" in shared and found["material"] != shared["material"]
+    unfit = {"density": is_other, "pitch": "count" not in found}
+    return {key: value for key, value in found.items() if key in box or not unfit.get(key)}
 
 
 def _merged(twin: Detector, name: str, box: Box) -> Box:
-    for key in _PHYSICS:
+    for key in PHYSICS:
         values = [getattr(one, key) for one in (twin.box, box)]
         if key == "material":
             values = [material_of(value) for value in values]
         if None not in values and values[0] != values[1]:
             raise ValueError(f"'{name}' is the same box as '{twin.name}', but has another '{key}'")
     return twin.box.model_copy(update=box.model_dump(exclude_none=True))
-
-
-def corners(boxes: Boxes) -> tuple[Array, Array]:
-    """The lower and the upper corner of each box."""
-    center, size = np.array([(box.center, box.size) for box in boxes]).transpose(1, 0, 2)
-    return center - size / 2, center + size / 2

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, ValidationError, WrapValidator, model_validator
 
 from conetomo.errors import InputError
-from conetomo.model.camera import Density, MaterialName, Vector
+from conetomo.model.boxes import Density, Extended, MaterialName, Vector
 from conetomo.model.materials import dense
 from conetomo.model.phantom import Ellipsoid
 from conetomo.model.selection import Selection
@@ -69,8 +69,13 @@ class Events(Table):
         return dict(sorted(zip(*(values.tolist() for values in pairs), strict=True)))
 
 
-class Medium(Table):
-    """Matter that attenuates: a ball, or an ellipsoid. A later one displaces the earlier ones."""
+class Medium(Extended):
+    """Matter that attenuates: a ball, or an ellipsoid. A later one displaces the earlier ones.
+
+    With `scatter`, a photon that scatters in it flies on. Otherwise it is lost.
+    """
+
+    OPTIONAL = ("scatter",)
 
     shape: Literal["ball", "ellipsoid"]
     center: Vector = (0.0, 0.0, 0.0)
@@ -79,6 +84,7 @@ class Medium(Table):
     rotation: Vector = (0.0, 0.0, 0.0)
     material: MaterialName
     density: Density | None = None
+    scatter: bool | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -135,7 +135,7 @@ def camera_facts(camera: Camera | None) -> dict[str, Any]:
         return {}
     roles = (("scatterer", camera.scatterer), ("absorber", camera.absorber))
     parts = [
-        f"{len(boxes)} {role}{'s' if len(boxes) > 1 else ''}"
+        f"{(count := sum(box.crystals for box in boxes))} {role}{'s' if count > 1 else ''}"
         + (
             f" of {', '.join(sorted({str(box.material) for box in boxes}))}"
             if camera.is_physical
@@ -146,6 +146,8 @@ def camera_facts(camera: Camera | None) -> dict[str, Any]:
     seconds = camera.poses().seconds
     time = f" in {seconds.sum():g} s" if camera.states_seconds else ""
     views = [f"{len(seconds)} views{time}"] if len(seconds) > 1 else []
+    lines = " and ".join(f"{own.energy:g}" for own in camera.calibration or ())
+    views += [f"calibrated at {lines} keV"] if lines else []
     return {"camera": "; ".join(parts + views), **material_facts(camera)}
 
 

@@ -14,12 +14,15 @@ import numpy as np
 import xarray as xr
 
 from conetomo.camera.cones import cones_of
+from conetomo.camera.kernels.boxes import COMPTON, ENERGIES, TOTAL
 from conetomo.camera.matter import check_line, coefficients, matter_of
 from conetomo.errors import InputError
 from conetomo.graph.schedule import Cost, end, keep
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Camera, corners
+from conetomo.model.boxes import extents
+from conetomo.model.camera import LEAST_KEV, MOST_KEV, Camera
+from conetomo.model.emission import Medium
 from conetomo.model.events import EVENT_CHUNK, STORED, VARIABLES, camera_attribute, events_dataset
 from conetomo.model.materials import dense
 from conetomo.model.phantom import Body, Gaussian
@@ -55,7 +58,7 @@ class _Experiment:
             for view, seconds in enumerate(poses.seconds):
                 beam, fraction = _beam(spec, line, view)
                 beams.append((view, beam))
-                means.append(rate * float(seconds) * fraction)
+                means.append(rate * float(seconds) * fraction * (spec.camera.efficiency or 1))
         if sum(means) > _MOST:
             raise InputError(
                 f"{sum(means):.2g} photons would fly towards the camera; the limit is {_MOST:.2g}. "
@@ -155,16 +158,28 @@ def _beam(spec: Spec, line: float, view: int) -> tuple[Beam, float]:
     sources = _solids(bodies, [body.density for body in bodies], *place)
     media = spec.medium or ()
     rates = [coefficients(dense(m.material, m.density), np.array([line]))[0, 0] for m in media]
-    low, high = corners(spec.camera.scatterer)
+    low, high = extents(spec.camera.scatterer)
     aim = (low.min(axis=0) + high.max(axis=0)) / 2
     radius = np.linalg.norm(np.maximum(high - aim, aim - low), axis=1).max()
     reaches = [WIDTHS * b.width if isinstance(b, Gaussian) else max(b.radii) for b in bodies]
     gap = (np.linalg.norm(sources.centers - aim, axis=1) - reaches)[masses > 0].min()
-    cosine = math.sqrt(1 - (radius / gap) ** 2) if gap > radius else -1.0
+    tables = _scattering(media)
+    cosine = math.sqrt(1 - (radius / gap) ** 2) if gap > radius and not tables.size else -1.0
     positive = np.cumsum(np.maximum(masses, 0))
     stopping = _solids([medium.body() for medium in media], rates, *place)
-    beam = Beam(float(line), sources, positive / positive[-1], stopping, aim, cosine)
+    beam = Beam(float(line), sources, positive / positive[-1], stopping, aim, cosine, tables)
     return beam, (1 - cosine) / 2 * positive[-1] / masses.sum()
+
+
+def _scattering(media: Sequence[Medium]) -> Array:
+    """As `Beam.coefficients`. A medium that does not scatter absorbs every photon that it stops."""
+    if not any(medium.scatter for medium in media):
+        return np.empty((0, 0, 2))
+    energies = np.geomspace(LEAST_KEV, MOST_KEV, ENERGIES)
+    tables = (
+        coefficients(dense(m.material, m.density), energies)[:, [TOTAL, COMPTON]] for m in media
+    )
+    return np.array([own * (1, bool(m.scatter)) for own, m in zip(tables, media, strict=True)])
 
 
 def _solids(

@@ -79,7 +79,8 @@ def prepared(system: ListModeSystem, state: State) -> State:
         image, record = state.image, state.record
     else:
         (predicted,) = compute((image * system.sensitivity).sum(dtype=float))
-        image = image * f32(1 if 0.5 < predicted / events < 2 else events / (predicted or 1))
+        wanted = events * (1 - system.template_share)
+        image = image * f32(1 if 0.5 < predicted / wanted < 2 else wanted / (predicted or 1))
         image = np.maximum(image, f32(1e-6) * image.max())  # a root of zero would never move
     background = max(
         record["background"], 1e-3 * events / (system.background_sensitivity or np.inf)

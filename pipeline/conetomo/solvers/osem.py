@@ -41,12 +41,17 @@ def osem_image(system: ListModeSystem, state: State, iterations: int, subsets: i
     return next(itertools.islice(osem_states(system, state, subsets), iterations - 1, None))
 
 
-def first_state(system: ListModeSystem, start: Image | None, background: float = 0.02) -> State:
+def first_state(
+    system: ListModeSystem, start: Image | None, background: float | None = None
+) -> State:
     """The user's image or a uniform one, and a background with that fraction of the events."""
     events, sensitivity = system.data_shape[0], system.sensitivity
+    background = background or system.template_share or 0.02
     record = {"background": background * events / (system.background_sensitivity or np.inf)}
     if start is None:
-        image = (inverse(sensitivity) > 0) * (events / sensitivity.sum())
+        image = (inverse(sensitivity) > 0) * (
+            events * (1 - system.template_share) / sensitivity.sum()
+        )
         return State(0, image, record | {"is_uniform": True})
     image = system.layout.persist(system.checked(start, "start image").astype(np.float32))
     least, most = compute(image.min(), image.max())

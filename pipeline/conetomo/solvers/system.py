@@ -90,8 +90,10 @@ class ListModeSystem(System):
     """
 
     sensitivity: Image
-    # The events to expect from a flat background of 1, or zero if the model has no background.
+    # The events to expect from a background of 1, or zero if the model has no background.
     background_sensitivity: float = 0.0
+    # If the background is a measured template: about what fraction of the events it gives.
+    template_share: float = 0.0
 
     def em_ratio(self, image: Image) -> Image:
         """Aᵀ (1 / A f) in a single pass, over the events for which A f is above zero."""

@@ -1,17 +1,17 @@
 """A camera's boxes, from three sides, and the places of its views."""
 
-import itertools
-
 import numpy as np
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from scipy.spatial import ConvexHull
 
 from conetomo.errors import plain
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Camera, corners
+from conetomo.model.boxes import Crystals
+from conetomo.model.camera import Camera
 
-_CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 _FACES = np.array(
     [[0, 1, 3, 2], [4, 5, 7, 6], [0, 1, 5, 4], [2, 3, 7, 6], [0, 2, 6, 4], [1, 3, 7, 5]]
 )
@@ -25,10 +25,10 @@ def draw_camera(camera: Camera) -> Figure:
     for number, plane in enumerate(("xz", "yz", "xy"), 1):
         panel, dims = figure.add_subplot(2, 2, number), ["xyz".index(name) for name in plane]
         for color, points in enumerate(groups.values()):
-            for low, high in points[:, [0, -1]][:, :, dims]:
-                panel.fill_between(
-                    [low[0], high[0]], low[1], high[1], color=f"C{color}", alpha=0.45
-                )
+            outlines = [
+                own[ConvexHull(own, qhull_options="QJ").vertices] for own in points[:, :, dims]
+            ]
+            panel.add_collection(PolyCollection(outlines, color=f"C{color}", alpha=0.45))
         panel.plot(0, 0, "k+")
         panel.set(xlabel=plane[0] + unit, ylabel=plane[1] + unit, title="the camera's own frame")
         panel.set_aspect("equal", "datalim")
@@ -73,8 +73,7 @@ def _groups(camera: Camera) -> dict[str, Array]:
             )
             for one in camera.detectors()
         ]
-    groups = {}
-    for label in dict(named):
-        low, high = corners(tuple(box for name, box in named if name == label))
-        groups[label] = np.where(_CORNERS, high[:, None], low[:, None])
-    return groups
+    return {
+        label: Crystals.of([box for name, box in named if name == label]).corners()
+        for label in dict(named)
+    }

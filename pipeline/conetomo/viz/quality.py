@@ -32,6 +32,17 @@ def quality(attrs: Mapping[str, Any], units: str | None, ndim: int) -> dict[str,
         facts["last_log_likelihood"] = f"{attrs['log_likelihood'][-1]:.1f}"
     if "background_share" in attrs:
         facts["background"] = f"{attrs['background_share']:.2%} of the events"
+        if "background_level" in attrs:
+            facts["background"] += (
+                f", or {attrs['background_level']:.3g} times the background run's rate"
+            )
+    if "scattered_share" in attrs:
+        remedy = (
+            "are modelled" if attrs.get("scatter") else "make the total too high; add --scatter"
+        )
+        share = attrs["scattered_share"]
+        facts["in_the_object"] = f"about {share:.0%} of the events scattered"
+        facts["in_the_object"] += f", and {remedy}" if share >= 0.005 else ""
     facts |= exposure_facts(attrs)
     if "attenuation_axes" in attrs:
         facts["attenuation_map"] = (

@@ -15,7 +15,9 @@ from conetomo.camera.kernels.boxes import (
     ABSORBS,
     THRESHOLD,
     TOTAL,
+    TURNED,
     Matter,
+    along_box,
     coefficient,
     crossing,
     depth_of,
@@ -156,6 +158,7 @@ def areas(
     out, seen, depths = np.zeros(count), np.empty(count, f32), np.empty(count, f32)
     chances, table, bins = np.empty(angles), np.empty(BINS, f32), np.empty(count, np.uint32)
     inverses = (1 / np.where(np.abs(directions) > 1e-12, directions, 1e-12)).astype(f32)
+    turned = np.empty_like(inverses)
     for v in range(len(vertices)):
         start(state, seed, v)
         vertex, shift, turn = row_of(vertices, v), uniform(state), 7 * uniform(state)
@@ -183,19 +186,25 @@ def areas(
             )
         depths[:], reach = 0, max(towards(vertex, (middle[0], middle[1], middle[2]))[1], middle[3])
         for box in range(len(matter.boxes)):
-            _add_depths(
-                matter.boxes,
-                box,
-                vertex,
-                coefficient(matter, box, level, TOTAL),
-                reach,
-                inverses,
-                depths,
-            )
+            rate, own = coefficient(matter, box, level, TOTAL), inverses
+            if matter.boxes[box, TURNED]:
+                own = turned
+                if box == 0 or (matter.boxes[box, TURNED:] != matter.boxes[box - 1, TURNED:]).any():
+                    _turn_inverses(matter.boxes, box, directions, turned)
+            origin = along_box(matter.boxes, box, vertex)
+            _add_depths(matter.boxes, box, origin, rate, reach, own, depths)
         scale = weights[v] * 2 * math.pi * (1 - least) / rays
         for d in range(count):
             out[d] += scale * seen[d] * math.exp(-depths[d])
     return out
+
+
+@kernel
+def _turn_inverses(boxes: Array, box: int, directions: Array, out: Array) -> None:
+    for d in range(directions.shape[1]):
+        own = along_box(boxes, box, row_of(directions.T, d))
+        for c in range(3):
+            out[c, d] = 1 / (own[c] if abs(own[c]) > 1e-12 else 1e-12)
 
 
 @finite

@@ -11,8 +11,10 @@ from conetomo.model.arrays import Array
 from conetomo.model.camera import LEAST_KEV, MOST_KEV
 
 # The columns of a box: its corners, its material's number, its roles, the standard deviation of a
-# hit's position, and the least deposit that it reports.
-LOW, HIGH, KIND, SCATTERS, ABSORBS, BLUR, THRESHOLD, BOX = 0, 3, 6, 7, 8, 9, 10, 11
+# hit's position, and the least deposit that it reports. Then whether it is turned, and the nine
+# numbers of that rotation. The corners are along the box's own axes.
+LOW, HIGH, KIND, SCATTERS, ABSORBS, BLUR, THRESHOLD = 0, 3, 6, 7, 8, 9, 10
+TURNED, ROTATION, BOX = 11, 12, 21
 # The columns of the attenuation coefficients. The rest of the total makes pairs.
 TOTAL, PHOTO, COMPTON = range(3)
 ENERGIES = 4096
@@ -82,8 +84,35 @@ def row_of(array: Array, i: int) -> Vector:
 
 
 @inner
+def _rotated(boxes: Array, box: int, v: Vector, row: int, column: int) -> Vector:
+    """By the rotation or its transpose, whose rows and columns lie so many numbers apart."""
+    if not boxes[box, TURNED]:
+        return v[0], v[1], v[2]
+    x, y, z = ROTATION, ROTATION + row, ROTATION + 2 * row
+    return (
+        boxes[box, x] * v[0] + boxes[box, x + column] * v[1] + boxes[box, x + 2 * column] * v[2],
+        boxes[box, y] * v[0] + boxes[box, y + column] * v[1] + boxes[box, y + 2 * column] * v[2],
+        boxes[box, z] * v[0] + boxes[box, z + column] * v[1] + boxes[box, z + 2 * column] * v[2],
+    )
+
+
+@inner
+def along_box(boxes: Array, box: int, vector: Vector) -> Vector:
+    """From the camera's axes to the box's."""
+    return _rotated(boxes, box, vector, 1, 3)
+
+
+@inner
+def along_camera(boxes: Array, box: int, vector: Vector) -> Vector:
+    return _rotated(boxes, box, vector, 3, 1)
+
+
+@inner
 def crossing(boxes: Array, box: int, point: Vector, inverse: Vector) -> tuple[float, float]:
     """The distances at which a ray enters and leaves the box. It misses unless entry < exit."""
+    if boxes[box, TURNED]:
+        direction = along_box(boxes, box, (1 / inverse[0], 1 / inverse[1], 1 / inverse[2]))
+        point, inverse = along_box(boxes, box, point), inverse_of(direction)
     ax, bx = (boxes[box, 0] - point[0]) * inverse[0], (boxes[box, 3] - point[0]) * inverse[0]
     ay, by = (boxes[box, 1] - point[1]) * inverse[1], (boxes[box, 4] - point[1]) * inverse[1]
     az, bz = (boxes[box, 2] - point[2]) * inverse[2], (boxes[box, 5] - point[2]) * inverse[2]
@@ -108,9 +137,9 @@ def nearest_box(boxes: Array, point: Vector, role: int) -> tuple[int, float]:
     """The nearest box with that role, and the point's distance outside it."""
     best, least = 0, np.inf
     for box in range(len(boxes)):
-        apart2 = 0.0
+        apart2, own = 0.0, along_box(boxes, box, point)
         for d in range(3):
-            apart2 += max(boxes[box, LOW + d] - point[d], point[d] - boxes[box, HIGH + d], 0.0) ** 2
+            apart2 += max(boxes[box, LOW + d] - own[d], own[d] - boxes[box, HIGH + d], 0.0) ** 2
         if boxes[box, role] and apart2 < least:
             best, least = box, apart2
     return best, math.sqrt(least)
@@ -119,11 +148,13 @@ def nearest_box(boxes: Array, point: Vector, role: int) -> tuple[int, float]:
 @inner
 def clamped(boxes: Array, box: int, point: Vector) -> Vector:
     """The nearest point inside the box, since a measured hit may lie a little outside."""
-    return (
-        min(max(point[0], boxes[box, 0]), boxes[box, 3]),
-        min(max(point[1], boxes[box, 1]), boxes[box, 4]),
-        min(max(point[2], boxes[box, 2]), boxes[box, 5]),
+    own = along_box(boxes, box, point)
+    inside = (
+        min(max(own[0], boxes[box, 0]), boxes[box, 3]),
+        min(max(own[1], boxes[box, 1]), boxes[box, 4]),
+        min(max(own[2], boxes[box, 2]), boxes[box, 5]),
     )
+    return along_camera(boxes, box, inside)
 
 
 @kernel

@@ -11,6 +11,7 @@ from conetomo.camera.kernels.boxes import (
     SCATTERS,
     TOTAL,
     Matter,
+    along_camera,
     clamped,
     coefficient,
     crossing,
@@ -132,6 +133,9 @@ def deposit_counts(matter: Matter, energies: Array, trials: int) -> Array:
                 for d in range(3):
                     low, high = matter.boxes[box, d], matter.boxes[box, 3 + d]
                     ends[end, d] = low + uniform(state) * (high - low)
+                ends[end, 0], ends[end, 1], ends[end, 2] = along_camera(
+                    matter.boxes, box, row_of(ends, end)
+                )
             vertex = row_of(ends, 0)
             direction = towards(vertex, row_of(ends, 1))[0]
             box, length = fly(matter, vertex, direction, level, state)

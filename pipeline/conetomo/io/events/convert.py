@@ -11,6 +11,7 @@ import numpy as np
 
 from conetomo import registry
 from conetomo.camera.cones import MISSING, cones_of
+from conetomo.camera.corrections import corrected
 from conetomo.errors import InputError
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.hits import DEAD_TIME, NO_POINTING, TIME_RANGE, some_deposits
@@ -102,7 +103,7 @@ def _converted(path: Path, how: Reading, folder: Place | None, name: str, piece:
     spool, known = Spool(folder, name), set[str]()
     times = np.tile([np.inf, -np.inf], (len(how.camera.view or [None]) if how.camera else 1, 1))
     for hits, extras, as_listed in sequenced(batches, file, how.selection.lines, how.order):
-        extras = _with_views(extras, len(hits), how, path)
+        hits, extras = corrected(hits, how.camera), _with_views(extras, len(hits), how, path)
         hits, extras = _timely(hits, extras, how, file, times)
         if how.order == "unknown" and "unordered" not in extras:
             extras = {**extras, "unordered": np.ones(len(hits))}

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from conetomo.camera.corrections import as_reported
 from conetomo.camera.detection import first_deposits
 from conetomo.errors import InputError
 from conetomo.io.dataset import as_dataset
@@ -55,4 +56,6 @@ def read(file: TextFile, naming: Naming, piece: slice) -> Iterator[Batch]:
     total = rows[:, column.DEPOSIT if data.selection.lines else column.ENERGY]
     kept = [name for name in found if name in DETAILS and name not in ("first_deposit", "lever")]
     extras = {name: rows[:, STORED[name].columns] for name in kept}
-    yield Batch(np.column_stack([vertices, first, seconds, total - first]), extras)
+    yield Batch(
+        as_reported(np.column_stack([vertices, first, seconds, total - first]), camera), extras
+    )

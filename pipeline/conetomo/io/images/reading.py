@@ -36,8 +36,8 @@ def aligned(
 def read_image(path: Path, bounds: Bounds | None = None) -> xr.Dataset:
     """`bounds`, in the geometry's unit, take the place of what the file says of its position."""
     form = registry.readable_format(path)
-    assert form
-    source, spacing, origin, units = registry.load(form.home).read(path.absolute())
+    reader = registry.load(form.home if form else registry.DICOM)
+    source, spacing, origin, units = reader.read(path.absolute())
     size, n = source.shape[::-1], source.ndim
     if bounds is not None:
         grid, backwards = (

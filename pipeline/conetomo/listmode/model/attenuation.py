@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -10,13 +10,14 @@ import numpy as np
 
 from conetomo import registry
 from conetomo.camera.matter import coefficients
-from conetomo.camera.transmission import Attenuation
-from conetomo.errors import InputError
+from conetomo.camera.transmission import Attenuation, typical_coefficient
+from conetomo.errors import InputError, warn
 from conetomo.graph.blocks import lazy
-from conetomo.io.dataset import as_dataset
+from conetomo.io.dataset import as_dataset, is_dicom
 from conetomo.io.specs import read_media
 from conetomo.listmode.model.attenuation_checks import check_values
 from conetomo.listmode.model.instrument import is_camera
+from conetomo.listmode.model.tissue import attenuation_of, densities_of
 from conetomo.model.arrays import Array
 from conetomo.model.data import Image, images_of
 from conetomo.model.emission import Medium
@@ -24,10 +25,14 @@ from conetomo.model.grid import Grid
 from conetomo.model.materials import dense
 from conetomo.model.units import length_ratio
 from conetomo.runtime.compute import compute
+from conetomo.store.paths import place
 
 # The most voxels along a side. A finer image is averaged, since a shadow is soft.
 _SIDE = 64
 _AXES = ("ras", "lps")
+_UNITS = {"1/mm": "1/mm", "1/cm": "1/cm", "hu": "HU", "g/cm3": "g/cm3", "g/cm³": "g/cm3"}
+# A scan in Hounsfield units has air, which lies below this.
+_AIR = -500
 
 
 @dataclass(frozen=True)
@@ -35,25 +40,40 @@ class AttenuationSource:
     """What `--attenuation` names.
 
     `own_axes` is the anatomical convention of its format, if that has one; and `axes` is the one
-    that the events' x, y and z follow. RAS and LPS differ by half a turn about z.
+    that the events' x, y and z follow. RAS and LPS differ by half a turn about z. `unit` is
+    that of an image's values.
     """
 
     source: Any
     own_axes: str
     axes: str
+    unit: str = "1/mm"
 
     @classmethod
-    def of(cls, source: Any, axes: str | None) -> "AttenuationSource":
-        form = registry.readable_format(source) if isinstance(source, str | os.PathLike) else None
-        own = form.axes if form else ""
+    def of(cls, source: Any, axes: str | None, unit: str | None = None) -> "AttenuationSource":
+        is_path = isinstance(source, str | os.PathLike)
+        form, is_scan = (
+            is_path and registry.readable_format(source),
+            is_path and is_dicom(place(source)),
+        )
+        own = "lps" if is_scan else form.axes if form else ""
+        if unit is not None and str(unit).lower() not in _UNITS:
+            raise InputError(f"`--attenuation-units` is 1/mm, 1/cm, HU or g/cm3; got '{unit}'.")
+        if unit is not None and is_camera(source):
+            raise InputError("`--attenuation-units` is for an image, and not for a spec's media.")
         if axes is not None and str(axes).lower() not in _AXES:
             raise InputError(f"`--attenuation-axes` is {' or '.join(_AXES)}; got '{axes}'.")
         if axes is not None and not own:
             raise InputError(
-                "`--attenuation-axes` is for NIfTI and MetaImage files. This map has no such "
+                "`--attenuation-axes` is for NIfTI, MetaImage and DICOM. This map has no such "
                 "convention, and its x, y and z are the events'."
             )
-        return cls(source, own, (axes or own).lower())
+        return cls(
+            source,
+            own,
+            (axes or own).lower(),
+            _UNITS[(unit or ("hu" if is_scan else "1/mm")).lower()],
+        )
 
     def attenuation(self, lines: tuple[float, ...], units: str | None) -> Attenuation:
         """For events of those lines, whose lengths are in that unit. Its values are checked."""
@@ -62,7 +82,14 @@ class AttenuationSource:
             values, grid = _of_media(read_media(self.source), lines)
             return Attenuation(values * np.float32(millimetres), grid.scaled(1 / millimetres))
         images = images_of(as_dataset(self.source))
+        if self.unit in ("HU", "g/cm3"):
+            found = self._placed(images[:1], units)
+            _check_densities(found.values, self.unit)
+            values = np.array([attenuation_of(found.values[0].clip(0), line) for line in lines])
+            return Attenuation((values * millimetres).astype(np.float32), found.grid)
         found = self._placed([_chosen(images, line, len(lines)) for line in lines], units)
+        if self.unit == "1/cm":
+            found = Attenuation(found.values / np.float32(10), found.grid)
         for values, line in zip(found.values, lines, strict=True):
             check_values(values, line)
         return Attenuation(found.values.clip(0) * np.float32(millimetres), found.grid)
@@ -71,19 +98,25 @@ class AttenuationSource:
         """The map for drawing or checking its outline, so its energy and its unit do not matter."""
         if is_camera(self.source):
             return self.attenuation((511.0,), units)
-        found = self._placed(images_of(as_dataset(self.source))[:1], units)
+        images = images_of(as_dataset(self.source))[:1]
+        is_scan = compute(lazy(images[0].values).min())[0] < _AIR
+        found = replace(self, unit="HU" if is_scan else "1/mm")._placed(images, units)
         return Attenuation(np.nan_to_num(found.values).clip(0), found.grid)
 
     def _placed(self, images: list[Image], units: str | None) -> Attenuation:
         if images[0].grid.ndim != 3:
             raise InputError(f"The attenuation image must be 3D, but it is {images[0].grid.ndim}D.")
-        parts, grids = zip(*map(_averaged, images), strict=True)
+        parts, grids = zip(*(_averaged(own, self.unit == "HU") for own in images), strict=True)
         grid = grids[0].scaled(length_ratio(images[0].units, units) or 1.0)
         found = Attenuation(np.array(parts, np.float32), grid)
         return found if self.axes == self.own_axes else found.half_turned()
 
     def attrs(self) -> dict[str, str]:
-        return {"attenuation_axes": self.axes} if self.axes else {}
+        found = {
+            "attenuation_axes": self.axes,
+            "attenuation_units": self.unit * (self.unit != "1/mm"),
+        }
+        return {name: value for name, value in found.items() if value}
 
     def mirror_advice(self) -> str:
         """The remedy, if the map should turn out to be half a turn off about z."""
@@ -104,12 +137,34 @@ def _chosen(images: list[Image], line: float, lines: int) -> Image:
             return image
     raise InputError(
         f"The attenuation image has none for the line of {line:g} keV. With several lines, give it "
-        "a first dimension 'line', with their energies in keV."
+        "a first dimension 'line', with their energies in keV; or give a CT scan, with "
+        "`--attenuation-units`."
     )
 
 
-def _averaged(image: Image) -> tuple[Array, Grid]:
+def _check_densities(densities: Array, unit: str) -> None:
+    if not np.isfinite(densities).all():
+        raise InputError("The attenuation image holds NaN or infinity. Put air where nothing is.")
+    typical = typical_coefficient(densities)
+    if densities.min() < -0.5 or typical > 25:
+        raise InputError(
+            f"The attenuation image gives densities from {densities.min():.3g} to "
+            f"{densities.max():.3g} g/cm³. Check `--attenuation-units`; water is 1 g/cm³, and 0 HU."
+        )
+    if unit == "HU" and densities.min() > 0.9:
+        warn(
+            "The attenuation image holds no air, which is −1000 HU, so all of it counts as tissue. "
+            "Check that it is in Hounsfield units, with no offset of 1,024."
+        )
+    elif not 0.15 < typical < 4:
+        warn(f"The attenuation image is mostly {typical:.3g} g/cm³. Check `--attenuation-units`.")
+
+
+def _averaged(image: Image, is_hounsfield: bool) -> tuple[Array, Grid]:
+    """Hounsfield units first become densities, which can be averaged and padded with 0."""
     grid, values = image.grid, lazy(image.values)
+    if is_hounsfield:
+        values = values.map_blocks(densities_of, meta=np.empty((0, 0, 0), np.float32))
     steps = np.array([math.ceil(length / _SIDE) for length in grid.shape])
     spare = -np.array(grid.shape) % steps
     if steps.max() > 1:

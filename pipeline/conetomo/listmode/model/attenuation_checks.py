@@ -22,12 +22,13 @@ def check_values(values: Array, line: float) -> None:
     """`values` should be per mm, at that line in keV."""
     water = float(coefficients(material_of("water"), np.array([line]))[0, 0])
     remedy = f"It must hold the attenuation per mm, which for water at {line:g} keV is {water:.3g}."
+    remedy += " `--attenuation-units` converts from 1/cm, HU or g/cm3."
     if not np.isfinite(values).all():
         raise InputError("The attenuation image holds NaN or infinity. Put 0 where nothing is.")
     if values.min() < -2 * water or values.max() > 3000 * water:
         raise InputError(
             f"The attenuation image runs from {values.min():.4g} to {values.max():.4g}. {remedy} "
-            "Convert Hounsfield units first."
+            "For Hounsfield units, pass `--attenuation-units HU`."
         )
     typical = typical_coefficient(values)
     if guess := _guess(typical, water):

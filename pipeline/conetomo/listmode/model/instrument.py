@@ -12,6 +12,8 @@ import dask.array as da
 import numpy as np
 
 from conetomo.camera.acceptance import Acceptance
+from conetomo.camera.agreement import disagreements
+from conetomo.camera.corrections import corrections_of
 from conetomo.camera.detection import CameraErrors, StatedErrors
 from conetomo.camera.kernels.selection import Cuts
 from conetomo.camera.matter import check_line
@@ -37,6 +39,8 @@ from conetomo.store.paths import place
 _ASIDE = 10.0
 # A peak counts as the source's line if this fraction of the events lie within 5% of it.
 _PEAK = 0.2
+# With scatter, a window that reaches below this fraction of its line is cut to this percentage.
+_WIDEST, _NARROWED = 0.88, 10.0
 
 
 def is_camera(source: Any) -> bool:
@@ -60,6 +64,11 @@ class Instrument:
     def of(cls, data: EventData, options: Mapping[str, Any]) -> Instrument:
         given = options.get("sensitivity")
         camera = read_camera(given) if given is not None and is_camera(given) else None
+        if (own := corrections_of(camera)) and own != corrections_of(stored_camera(data.attrs)):
+            raise InputError(
+                "That camera has gains or offsets, which `import` applies to the hits. Import the "
+                "store again, with it as `--camera`."
+            )
         camera = camera or stored_camera(data.attrs)
         try:
             return cls(data, camera, data.selection)
@@ -114,7 +123,19 @@ class Instrument:
         cuts = Cuts.of(self.selection, self.physical)._replace(
             first_vetoes=bands, second_vetoes=bands if is_unordered else bands[:0]
         )
-        return Acceptance.of(self.physical, cuts, line, survey.measured, grid)
+        factor = self.physical.efficiency_at(line, self.window_of(line)[0])
+        return Acceptance.of(self.physical, cuts, line, survey.measured, grid).times(factor)
+
+    def window_of(self, line: float) -> tuple[float, float]:
+        """The energy window that is nearest to that line."""
+        return min(self.selection.windows(), key=lambda own: max(own[0] - line, line - own[1], 0))
+
+    def warn_of_disagreement(self, survey: Survey) -> None:
+        """Events that conetomo simulated for this very camera need no check."""
+        is_ours = "spec" in self.data.attrs and self.camera == stored_camera(self.data.attrs)
+        if self.physical and not is_ours:
+            for message in disagreements(self.physical, self.lines, survey.sample):
+                warn(message)
 
     def surveyed(self, survey: Survey, assumes_errors: bool = False) -> Instrument:
         """The instrument with its lines, and with any energy window that the events show but do not
@@ -171,11 +192,16 @@ class Instrument:
 
 
 def surveyed_events(
-    data: EventData, options: Mapping[str, Any], progress: bool, width: int | None = None
+    data: EventData,
+    options: Mapping[str, Any],
+    progress: bool,
+    width: int | None = None,
+    has_source: bool = True,
 ) -> tuple[Instrument, da.Array, Survey]:
     """The camera, the rows of the events that are to be used, and their survey.
 
     A `width` of the rows is given where a lever arm alone is to give an event its own response.
+    A run that `has_source` is checked against its camera.
     """
     if data.attrs.get(DIRECTIONS_ONLY) and (
         "sky" not in options or is_camera(options.get("sensitivity"))
@@ -189,11 +215,40 @@ def surveyed_events(
     with timed("survey"):
         survey = Survey.of(rows, progress)
         instrument = instrument.surveyed(survey, assumes_errors=width is not None)
+        if has_source:
+            instrument.warn_of_disagreement(survey)
+        if "scatter" in options:
+            instrument, rows, survey = _near_the_lines(instrument, rows, survey, progress)
         if len(bands := instrument.pair_bands):
             rows = rows.map_blocks(without_pairs, bands, meta=np.empty((0, 0)))
             rest = Survey.of(rows, progress)
-            survey = replace(rest, hashes=survey.hashes, pairs=survey.measured - rest.measured)
+            pairs = survey.measured - rest.measured
+            survey = replace(rest, hashes=survey.hashes, pairs=pairs, off_peak=survey.off_peak)
     return instrument, rows, survey
+
+
+def _near_the_lines(
+    instrument: Instrument, rows: da.Array, survey: Survey, progress: bool
+) -> tuple[Instrument, da.Array, Survey]:
+    """With a narrower window, if need be: photons that lost more have turned too far to model."""
+    if not instrument.physical:
+        raise InputError(
+            "`--scatter` needs the energy resolution of a physical camera. Import the events with "
+            "a `--camera` whose boxes name their material."
+        )
+    if all(instrument.window_of(line)[0] > _WIDEST * line for line in instrument.lines):
+        return instrument, rows, survey
+    selection = replace(instrument.selection, lines=instrument.lines, percent=_NARROWED)
+    rows = rows.map_blocks(_within, np.array(selection.windows()), meta=np.empty((0, 0)))
+    rest = Survey.of(rows, progress)
+    survey = replace(rest, hashes=survey.hashes, off_peak=survey.measured - rest.measured)
+    return replace(instrument, selection=selection), rows, survey
+
+
+def _within(rows: Array, windows: Array) -> Array:
+    sums = rows[:, [column.DEPOSIT]]
+    passes = ((sums >= windows[:, 0]) & (sums <= windows[:, 1])).any(axis=1, keepdims=True)
+    return np.where(passes, rows, np.nan)
 
 
 def _commonest(sums: Array) -> float:

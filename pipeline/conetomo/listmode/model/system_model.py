@@ -9,15 +9,17 @@ import dask.array as da
 import numpy as np
 
 from conetomo.camera.idealised import camera_sensitivity
+from conetomo.camera.object_scatter import ObjectScatter
 from conetomo.camera.response import Response
 from conetomo.camera.sensitivity import absolute_sensitivity
 from conetomo.camera.transmission import Transmission
-from conetomo.errors import InputError
+from conetomo.errors import InputError, flag
 from conetomo.io.dataset import as_dataset
 from conetomo.listmode.kernels.cones import MOST_K, Projector
 from conetomo.listmode.model.attenuation import AttenuationSource
 from conetomo.listmode.model.attenuation_checks import check_placement
 from conetomo.listmode.model.instrument import Instrument, is_camera
+from conetomo.listmode.model.scatter import Scattering
 from conetomo.listmode.projectors.cells import vertex_clusters
 from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.survey import Survey
@@ -53,6 +55,7 @@ class SystemModel:
     data: EventData
     facts: dict[str, Any]
     mirror_advice: str
+    scattering: Scattering | None
 
     def background_sensitivity(self) -> float:
         """The sensitivity to the flat background: a typical voxel's, corrected for the angles of
@@ -74,9 +77,9 @@ def system_model(
     survey: Survey,
     grid: Grid,
     options: Mapping[str, Any],
-    is_penalised: bool = False,
+    needs_background: bool = False,
 ) -> SystemModel:
-    """Fill in the defaults, and check the options. A penalised fit needs a background."""
+    """Fill in the defaults, and check the options."""
     survey.warn_of_gaps(instrument.data.count)
     source = options.get("sensitivity")
     kind = "camera" if instrument.camera else "uniform"
@@ -95,25 +98,35 @@ def system_model(
         else 0.0
     )
     blur = min(blur / max(float(usual), grid.extent.max() / 4), 0.1)
-    response, sigmas, cones = cone_model(instrument, survey, options, grid.center, blur)
-    scatter = options.get("klein_nishina") is not False
-    projector = Projector(grid, sigmas[0], int(k), scatter, distance, sigmas[1:])
-    settings = {"k": int(k), **cones, "klein_nishina": scatter, "sensitivity": kind}
 
     lines = instrument.lines or (float(survey.mean[column.ENERGY]),)
     camera, attenuation = None if kind == "uniform" else instrument.physical, None
-    facts, mirror_advice = survey.attrs(), ""
-    if "attenuation_axes" in options and "attenuation" not in options:
-        raise InputError("`--attenuation-axes` needs `--attenuation`.")
+    facts, mirror_advice, settings = survey.attrs(), "", dict[str, Any]()
+    scattering, scatter = None, tuple[ObjectScatter, ...]()
+    for name in ("attenuation_axes", "attenuation_units", "scatter"):
+        if name in options and "attenuation" not in options:
+            raise InputError(f"{flag(name)} needs `--attenuation`.")
     if "attenuation" in options:
-        given = AttenuationSource.of(options["attenuation"], options.get("attenuation_axes"))
+        how = (options.get("attenuation_axes"), options.get("attenuation_units"))
+        given = AttenuationSource.of(options["attenuation"], *how)
         attenuation = given.attenuation(lines, instrument.data.units)
         facts, mirror_advice = facts | given.attrs(), given.mirror_advice()
         check_placement(attenuation, grid, mirror_advice)
+        scattering = Scattering.of(instrument, survey, attenuation, lines)
+        if "scatter" in options:
+            attenuation, scatter = scattering.effective(), scattering.before_the_image(grid)
+            settings["scatter"] = True
         described = repr(attenuation.grid).encode() + attenuation.values.tobytes()
         settings["attenuation"] = hashlib.sha256(described).hexdigest()[:16]
+
+    response, sigmas, cones = cone_model(instrument, survey, options, grid.center, blur, scatter)
+    by_law = options.get("klein_nishina") is not False
+    projector = Projector(grid, sigmas[0], int(k), by_law, distance, sigmas[1:])
+    settings = {"k": int(k), **cones, "klein_nishina": by_law, "sensitivity": kind, **settings}
     transmission = Transmission(grid, lines, camera, attenuation) if camera or attenuation else None
-    is_plain = not (is_penalised or instrument.lines or response.arm_kernel or response.orders > 1)
+    is_plain = not (
+        needs_background or instrument.lines or response.arm_kernel or response.orders > 1
+    )
     matrix = Matrix(projector, None if is_plain else response, transmission)
     is_absolute = kind == "camera" and camera is not None
     if is_absolute:
@@ -123,7 +136,7 @@ def system_model(
     else:
         fields = [_relative(kind, source, instrument, survey, grid, line) for line in lines]
         fields = _attenuated(fields, matrix, survey) if attenuation else fields
-    known = (instrument.data, facts, mirror_advice)
+    known = (instrument.data, facts, mirror_advice, scattering)
     return SystemModel(rows, survey, matrix, fields, settings, is_absolute, *known)
 
 
@@ -133,6 +146,7 @@ def cone_model(
     options: Mapping[str, Any],
     center: Any,
     blur: float,
+    scatter: tuple[ObjectScatter, ...] = (),
 ) -> tuple[Response, tuple[float, ...], dict[str, Any]]:
     """The response, the widths of its Gaussians in radians, and the settings that describe them."""
     data, camera = instrument.data, instrument.camera
@@ -141,6 +155,7 @@ def cone_model(
         stated += [camera and camera.angular_resolution, data.attrs.get("angular_resolution")]
     resolution = next((value for value in stated if value is not None), None)
     response, settings = instrument.response(survey, center), dict[str, Any]()
+    response = replace(response, scatter=scatter)
     if instrument.lines:
         settings["lines"] = list(instrument.lines)
     if response.orders > 1:

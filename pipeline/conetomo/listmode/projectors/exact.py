@@ -26,7 +26,9 @@ class Exact:
     def __init__(self, matrix: Matrix, clusters: Sequence[VertexCluster]) -> None:
         given = matrix.projector
         self.projector, self.lead = given.normalised(), matrix.lead
-        self.transmissions = TransmissionCache(matrix.transmission, dict(enumerate(clusters)))
+        self.transmissions = TransmissionCache(
+            matrix.transmission, dict(enumerate(clusters)), bool(matrix.template)
+        )
         centers = np.reshape([cluster.vertices.mean(axis=0) for cluster in clusters], (-1, 3))
         self.centers = (centers - given.grid.center) / given.distance
 

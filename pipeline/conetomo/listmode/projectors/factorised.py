@@ -33,7 +33,7 @@ class Factorised:
         projector, self.lead, self.lines = matrix.projector.normalised(), matrix.lead, matrix.lines
         self.atlases, self.k, self.centers = atlases, projector.k, projector.grid.centers()
         self.transmissions = TransmissionCache(
-            matrix.transmission, {cell: clusters[cell] for cell in atlases}
+            matrix.transmission, {cell: clusters[cell] for cell in atlases}, bool(matrix.template)
         )
         ends = np.cumsum([0, *(self.lines * atlas.pixels for atlas in atlases.values())]).tolist()
         self.places = dict(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -22,11 +23,15 @@ _CLUSTER = 64
 
 @dataclass(frozen=True)
 class Matrix:
-    """Without a `response`, an event is its one cone, and there is no background."""
+    """Without a `response`, an event is its one cone, and there is no background.
+
+    `template` gives the background's column for some rows, and for their column if it were flat.
+    """
 
     projector: Projector
     response: Response | None = None
     transmission: Transmission | None = None
+    template: Callable[[Array, Array], Array] | None = None
 
     @property
     def model(self) -> str:
@@ -99,11 +104,12 @@ class Matrix:
 @dataclass
 class TransmissionCache:
     """The transmission to each cluster. It is worked out on the worker that first needs it, and
-    kept.
+    kept. A flat background is taken to pass through the object, unless it `is_measured`.
     """
 
     transmission: Transmission | None
     clusters: dict[int, VertexCluster | None]
+    is_measured: bool = False
     _known: dict[int, tuple[Array, float]] = field(default_factory=dict)
 
     @cached_property
@@ -112,10 +118,10 @@ class TransmissionCache:
         return self.transmission.nodes.places() if self.transmission else None
 
     def of(self, number: int) -> tuple[Array, float]:
-        """The transmission at the nodes as (line, z, y, x), and its mean."""
+        """The transmission at the nodes as (line, z, y, x), and that of the background."""
         if number not in self._known:
             cluster, values = self.clusters[number], np.ones((1, 1, 1, 1), np.float32)
             if self.transmission and cluster:
                 values = self.transmission.seen_from(cluster)
-            self._known[number] = values, float(values.mean())
+            self._known[number] = values, 1.0 if self.is_measured else float(values.mean())
         return self._known[number]

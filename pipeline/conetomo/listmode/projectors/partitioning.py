@@ -36,6 +36,8 @@ class Sorter:
         frame, sigmas = (projector.grid.center, projector.distance), projector.sigmas
         model = (projector.klein_nishina, VARIANCE * (sigmas**2 - sigmas[0] ** 2))
         background_column = self.matrix.background_column(terms)
+        if self.matrix.template:
+            background_column = self.matrix.template(rows, background_column)
         given = self.cell_of(rows) if self.cell_of else np.empty(0, int)
         return sort_events(
             *terms, background_column, given, start, subsets, *frame, *self.tree, *model

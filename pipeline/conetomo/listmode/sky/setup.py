@@ -93,7 +93,8 @@ class Sky(Setup):
         if lacking := survey.measured - self.usable_events:
             warn(f"{lacking} events have no pointing, and were left out.")
         maps = Maps(Pixels(self.pixels.nside), sigmas)
-        self.circles = Circles(response, maps, scatters, pointed, earth)
+        self.fit_template()
+        self.circles = Circles(response, maps, scatters, pointed, earth, self.template)
 
     def pass_seconds(self) -> float:
         return _EVENT_SECONDS * self.usable_events * self.circles.response.count
@@ -112,6 +113,8 @@ class Sky(Setup):
             ImageLayout.in_memory(self.frame.shape, bool(self.lines)),
             unhidden.mean(),
         )
+        if self.template:
+            background = self.template_events() or self.template.events
         system = SkySystem(grouping, layout, sensitivity, float(background), self.wanted.subsets)
         system.maps = self.circles.maps
         return system

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,6 +40,7 @@ class Circles:
     """The sky's projector: both the `Layout` of the grouped events and their `Partition`.
 
     A pixel at angle θ from the axis weighs KN(θ) × the transmission × the ARM kernel at θ − ψ.
+    `template` gives the background's column, if that is not flat.
     """
 
     response: Response
@@ -47,6 +48,7 @@ class Circles:
     scatters: bool
     is_pointed: bool
     earth: Earth | None = None
+    template: Callable[[Array], Array] | None = None
     projection_needs_events = False
     width = 1
 
@@ -99,6 +101,9 @@ class Circles:
         )
         if self.earth:
             out[..., -SERIES - HORIZON : -SERIES] = self.earth.cuts(rows[:, column.TIME])[:, None]
+        if self.template:
+            out[..., sorting.BACKGROUND] = self.template(rows)[:, None]
+            return
         transmissions = out[..., -SERIES] ** 2 + np.square(out[..., 1 - SERIES :]).sum(axis=-1) / 2
         background_column, chances = (
             AREA / 2 * np.maximum(sines, 0.05) * laws * transmissions,
@@ -114,7 +119,9 @@ class Circles:
         tasks = task_count(count, _LEAST_PARTITION, most)
         ends = np.linspace(0, count, tasks + 1).astype(int).tolist()
         for number in range(tasks):  # the sorted events hold all that they need of the Earth
-            yield Division(replace(self, earth=None), [(0, ends[number], ends[number + 1])])
+            yield Division(
+                replace(self, earth=None, template=None), [(0, ends[number], ends[number + 1])]
+            )
 
     def forward(self, pieces: Pieces, projection: Array) -> Array:
         values = []

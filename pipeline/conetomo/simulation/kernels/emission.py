@@ -7,12 +7,15 @@ import numpy as np
 
 from conetomo.camera.kernels.boxes import Matter, level_of, moved, row_of, towards
 from conetomo.camera.kernels.draws import Vector, anywhere, deflected, normal, start, uniform
-from conetomo.camera.kernels.transport import detect
+from conetomo.camera.kernels.transport import detect, draw_cosine, fly
 from conetomo.kernels.jit import inner, kernel, scalar
 from conetomo.model.arrays import Array
+from conetomo.model.camera import ELECTRON_KEV
 
 # Gaussians are cut off at this many widths, which leaves out 2e-5 of their mass.
 WIDTHS = 5.0
+# A photon below so many keV is not followed further.
+_LEAST_KEV = 10.0
 
 
 class Solids(NamedTuple):
@@ -28,7 +31,9 @@ class Solids(NamedTuple):
 class Beam(NamedTuple):
     """The photons of one line in one view, in the camera's frame.
 
-    Only those within the angle of that cosine from the way to `aim` can meet a scatterer.
+    Only those within the angle of that cosine from the way to `aim` can meet a scatterer. If any
+    medium scatters, `coefficients` has each one's total and Compton attenuation, as (medium,
+    energy, 2) at the energies of the camera's tables.
     """
 
     energy: float
@@ -37,6 +42,7 @@ class Beam(NamedTuple):
     media: Solids
     aim: Array
     cosine: float
+    coefficients: Array
 
 
 @inner
@@ -88,10 +94,14 @@ def _is_cancelled(sources: Solids, point: Vector, state: Array) -> bool:
 
 
 @scalar
-def _is_stopped(
-    media: Solids, point: Vector, direction: Vector, length: float, state: Array
-) -> bool:
-    """Each medium draws its collisions, and one counts unless a later medium displaces it."""
+def _collision(
+    media: Solids, rates: Array, point: Vector, direction: Vector, length: float, state: Array
+) -> tuple[int, float]:
+    """The medium of the first collision within that length, or −1; and the distance to it.
+
+    Each medium draws its collisions, and one counts unless a later medium displaces it.
+    """
+    found = -1
     for i in range(len(media.values)):
         origin, step = _within(media, i, point), _times(media.squeezes, i, direction)
         pace, ahead = _dot(step, step), -_dot(origin, step)
@@ -100,7 +110,7 @@ def _is_stopped(
             continue
         at, end = max((ahead - math.sqrt(room)) / pace, 0.0), (ahead + math.sqrt(room)) / pace
         while True:
-            at -= math.log(uniform(state)) / media.values[i]
+            at -= math.log(uniform(state)) / rates[i]
             if at >= min(end, length):
                 break
             is_displaced = False
@@ -108,7 +118,31 @@ def _is_stopped(
                 unit = _within(media, later, moved(point, direction, at))
                 is_displaced |= _dot(unit, unit) <= 1
             if not is_displaced:
-                return True
+                found, length = i, at
+                break
+    return found, length
+
+
+@scalar
+def _followed(
+    beam: Beam, matter: Matter, point: Vector, direction: Vector, state: Array, out: Array
+) -> bool:
+    """As `detect`, for a photon that may first scatter in the media, off free electrons."""
+    energy = beam.energy
+    while energy > _LEAST_KEV:
+        level = level_of(energy)
+        rates = beam.coefficients[:, level]
+        medium, length = _collision(beam.media, rates[:, 0], point, direction, 1e300, state)
+        before = state[0]
+        box, nearer = fly(matter, point, direction, level, state)
+        if box >= 0 and nearer < length:
+            state[0] = before  # so that `detect` draws the same flight
+            return detect(matter, point, direction, energy, level, state, out)
+        if medium < 0 or uniform(state) * rates[medium, 0] >= rates[medium, 1]:
+            break
+        point, cosine = moved(point, direction, length), draw_cosine(energy, state)
+        direction = deflected(direction, cosine, state)
+        energy /= 1 + energy / ELECTRON_KEV * (1 - cosine)
     return False
 
 
@@ -130,11 +164,15 @@ def emit(beam: Beam, matter: Matter, seed: int, numbers: Array) -> tuple[Array, 
             direction = deflected(towards(point, aim)[0], cosine, state)
         else:
             direction = anywhere(state)
-        if not detect(matter, point, direction, beam.energy, level, state, out):
-            continue
-        length = towards(point, (out[0], out[1], out[2]))[1]
-        if _is_stopped(beam.media, point, direction, length, state):
-            continue
+        if beam.coefficients.size:
+            if not _followed(beam, matter, point, direction, state, out):
+                continue
+        else:
+            if not detect(matter, point, direction, beam.energy, level, state, out):
+                continue
+            length = towards(point, (out[0], out[1], out[2]))[1]
+            if _collision(beam.media, beam.media.values, point, direction, length, state)[0] >= 0:
+                continue
         if has_holes and _is_cancelled(beam.sources, point, state):
             continue
         if count == len(hits):

@@ -14,7 +14,8 @@ import numpy as np
 from conetomo.errors import InputError
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.camera import ELECTRON_KEV, FWHM, Boxes, Camera, corners
+from conetomo.model.boxes import Boxes, Crystals, extents
+from conetomo.model.camera import ELECTRON_KEV, FWHM, Camera
 from conetomo.model.phantom import Body, Gaussian
 from conetomo.simulation.kernels.emission import WIDTHS
 
@@ -66,7 +67,7 @@ def density_ceiling(bodies: Sequence[Body], camera: Camera) -> float:
     emitting = [body for body in bodies if body.density > 0]
     if not emitting:
         raise InputError("The phantom has no positive density, so it emits nothing.")
-    low, high = (corner[:, None] for corner in corners(camera.scatterer))
+    low, high = (corner[:, None] for corner in extents(camera.scatterer))
     centers = np.array([body.center for body in emitting])
     reach = np.array(
         [WIDTHS * b.width if isinstance(b, Gaussian) else max(b.radii) for b in emitting]
@@ -77,7 +78,7 @@ def density_ceiling(bodies: Sequence[Body], camera: Camera) -> float:
             "The phantom comes too near a scatterer: the sphere round each of its shapes (five "
             "widths for a Gaussian) must stay outside them."
         )
-    lever = np.maximum(_gaps(low, high, *corners(camera.absorber)).min(axis=1), camera.min_distance)
+    lever = np.maximum(_gaps(low, high, *extents(camera.absorber)).min(axis=1), camera.min_distance)
     return float(2 / (flight * lever).min() ** 2)
 
 
@@ -90,10 +91,10 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 def _in_boxes(boxes: Boxes, count: int, random: np.random.Generator) -> Array:
-    low, high = corners(boxes)
-    volumes = (high - low).prod(axis=1)
-    box = random.choice(len(boxes), count, p=volumes / volumes.sum())
-    return low[box] + random.random((count, 3)) * (high - low)[box]
+    crystals = Crystals.of(boxes)
+    volumes = crystals.volumes
+    box = random.choice(len(volumes), count, p=volumes / volumes.sum())
+    return crystals.points(box, random.random((count, 3)))
 
 
 def _sources(bodies: Sequence[Body], random: np.random.Generator) -> Array:

@@ -1,0 +1,1 @@
+"""Fitting a camera to a run of one known source."""
