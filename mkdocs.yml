@@ -28,11 +28,13 @@ nav:
   - Start: index.md
   - Tutorials:
       - Events: tutorial-events.md
+      - A flawed camera: tutorial-real.md
       - Sampled data: tutorial-sampled.md
       - glossary.md
   - How to:
       - event-files.md
       - cameras.md
+      - calibration.md
       - events.md
       - sky.md
       - formula.md
@@ -41,6 +43,7 @@ nav:
       - own-algorithm.md
       - clusters.md
   - Accuracy and speed:
+      - real.md
       - activity.md
       - measurements.md
       - tuning.md

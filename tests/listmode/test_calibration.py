@@ -118,8 +118,16 @@ def test_a_true_camera_is_left_as_it_is(point, tmp_path):
     camera = tomllib.loads((tmp_path / "c.toml").read_text())
     assert text.partition("changes")[2].split()[0] == "none"
     assert "efficiency" not in camera
-    factors = [factor for _, factor in camera["calibration"][0]["efficiency"]]
+    factors = [row["factor"] for row in camera["calibration"][0]["efficiency"]]
     assert factors == pytest.approx([1] * 5, abs=0.025)
+
+
+def test_a_weak_layer_gets_an_efficiency_of_its_own(point, tmp_path):
+    hits = point[(point["z1"] < -105) | (np.arange(len(point)) % 4 == 0)]
+    conetomo.calibrate(imported(tmp_path, hits), tmp_path / "c.toml", source=POINT, photons=PHOTONS)
+    row = tomllib.loads((tmp_path / "c.toml").read_text())["calibration"][0]["efficiency"][0]
+    found = row["factor"] * np.array(row["scatterers"])
+    assert found == pytest.approx([0.25, 1, 1, 1, 1, 1, 1], abs=0.09)
 
 
 def test_a_far_source_calibrates_a_single_crystal_with_unordered_hits(tmp_path):

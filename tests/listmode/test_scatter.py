@@ -115,7 +115,9 @@ def test_a_scan_is_converted_for_each_line(unit, values):
 
 
 def test_per_centimetre():
-    found = AttenuationSource.of(scan(0, 0.03, 0.11, 0.12), None, "1/cm").attenuation((364.0,), "mm")
+    found = AttenuationSource.of(scan(0, 0.03, 0.11, 0.12), None, "1/cm").attenuation(
+        (364.0,), "mm"
+    )
     assert found.values[0, 2, 3, 25] == pytest.approx(0.011)
 
 

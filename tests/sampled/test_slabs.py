@@ -58,7 +58,10 @@ def test_slabs_are_divided_again_for_workers_that_join(data, slabs, monkeypatch,
 
 def test_ripples_from_inexact_denoising_do_not_keep_it_from_converging(monkeypatch, tmp_path):
     """One step of denoising on a small grid does what six do on a large one."""
-    disk, noise = {"shape": "ball", "center": [0.1, -0.2], "radius": 0.6}, {"kind": "gaussian", "level": 0.05}
+    disk, noise = (
+        {"shape": "ball", "center": [0.1, -0.2], "radius": 0.6},
+        {"kind": "gaussian", "level": 0.05},
+    )
     flat = simulated(cone_spec(2, 1, 128, 120, 60, [disk], noise=noise))
     options = {"method": "tv", "size": 160, "bounds": (-1, 1), "overwrite": True}
     expected = conetomo.reconstruct(flat, **options).values

@@ -149,7 +149,8 @@ def beam(scratch: Path) -> Iterator[Row]:
             last = np.flatnonzero((profile >= half) & (x < 35))[-1]
             end = np.interp(half, profile[[last + 1, last]], x[[last + 1, last]])
             depth = float((image * image.z).sum() / image.sum())
-            note = f"far end {end - 20:+.1f} mm off; depth {depth:+.1f} mm off"
+            peak = float(image.sum(["x", "y"]).idxmax())
+            note = f"far end {end - 20:+.1f} mm; depth {depth:+.1f} mm, its peak {peak:+.0f} mm"
             how = f"{label}, {f'window of {window}' if window else 'no window'}"
             yield (
                 "a line of 4,440 keV",

@@ -38,9 +38,18 @@ class Acceptance:
 
     @classmethod
     def of(
-        cls, camera: Camera, cuts: Cuts, line: float, events: int, grid: Grid | None
+        cls,
+        camera: Camera,
+        cuts: Cuts,
+        line: float,
+        events: int,
+        grid: Grid | None,
+        least_sum: float = 0.0,
     ) -> Acceptance:
-        """The acceptance for sources in that grid, or without a grid for far ones."""
+        """The acceptance for sources in that grid, or without a grid for far ones.
+
+        `least_sum` is where the line's energy window begins, on which a calibration depends.
+        """
         matter = matter_of(camera)
         more = 2 ** int(np.clip(math.ceil(math.log2(events / _EVENTS + 1e-9)), 0, 3))
         vertices, owners, weights = _vertices(camera, line, more * _VERTICES)
@@ -57,7 +66,7 @@ class Acceptance:
             cuts,
             float(line),
             sphere,
-            _laws(camera, cuts, line),
+            _laws(camera, cuts, line, least_sum),
             sizes,
             _middle(camera, grid),
         )
@@ -67,9 +76,6 @@ class Acceptance:
             for own in np.split(patches, _TASKS)
         ]
         return cls(np.concatenate(compute(*jobs)), vertices[patches])
-
-    def times(self, factor: float) -> Acceptance:
-        return Acceptance(self.areas * np.float32(factor), self.vertices)
 
     def radius(self, count: int) -> float:
         """The RMS radius of the patches after they are merged into that many."""
@@ -117,7 +123,7 @@ def _vertices(camera: Camera, line: float, least: int) -> tuple[Array, Array, Ar
     return crystals.points(own[box], unit), own[box], (sections / counts)[box]
 
 
-def _laws(camera: Camera, cuts: Cuts, line: float) -> Array:
+def _laws(camera: Camera, cuts: Cuts, line: float, least_sum: float) -> Array:
     """By crystal and angle: the probability density of a scatter whose deposit passes the cuts."""
     cosines = 1 - 2 * ((np.arange(acceptance.BINS) + 0.5) / acceptance.BINS) ** 2
     law, known = klein_nishina(cosines, line) / total_klein_nishina(line), {}
@@ -128,6 +134,10 @@ def _laws(camera: Camera, cuts: Cuts, line: float) -> Array:
             crystal = int(np.searchsorted(owners, number))
             known[key] = acceptance.first_passes(matter_of(camera), cuts, crystal, float(line))
         rows[number] = law * known.get(key, 0)
+    # The camera's detectors begin with its scatterers.
+    rows[: len(camera.scatterer)] *= camera.efficiency_at(
+        line, least_sum, np.degrees(np.arccos(cosines))
+    )
     return rows[owners]
 
 

@@ -143,15 +143,28 @@ def _of_the_hits(camera: Camera, ends: Array, crystals: Array) -> Iterator[str]:
         )
 
 
+def electron_range(energy: Any) -> Array:
+    """In mm at a density of 1 g/cm³, for so many keV, after Katz and Penfold (1952)."""
+    mev = np.maximum(energy, 1) / 1000
+    return np.where(mev < 2.5, 4.12 * mev ** (1.265 - 0.0954 * np.log(mev)), 5.3 * mev - 1.06)
+
+
+def _typical_range(line: float) -> float:
+    """That of the electron from a scatter by 30°."""
+    return float(electron_range(line - line / (1 + line / ELECTRON_KEV * (1 - np.cos(np.pi / 6)))))
+
+
+def electrons_escape(line: float, thickness: float) -> bool:
+    """Whether many leave a box that is so thick, in mm at a density of 1 g/cm³."""
+    return thickness < _RANGES * _typical_range(line)
+
+
 def _of_electrons(camera: Camera, line: float) -> Iterator[str]:
-    """For a scatter by 30°. The range is that of Katz and Penfold (1952), in g/cm²."""
-    mev = (line - line / (1 + line / ELECTRON_KEV * (1 - np.cos(np.pi / 6)))) / 1000
-    mass = 0.412 * mev ** (1.265 - 0.0954 * np.log(mev)) if mev < 2.5 else 0.53 * mev - 0.106
     for name, box, material, scatters, _ in (
         () if camera.calibration_at(line) else camera.detectors()
     ):
-        reach = 10 * mass / (material.density or 1)
-        if scatters and min(box.size) < _RANGES * reach:
+        if scatters and electrons_escape(line, min(box.size) * (material.density or 1)):
+            reach = _typical_range(line) / (material.density or 1)
             yield (
                 f"At {line:g} keV a recoil electron flies about {reach:.2g} mm, and '{name}' is "
                 f"{min(box.size):g} mm thin. Those that leave it make the cones too narrow and the "

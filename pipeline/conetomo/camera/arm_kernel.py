@@ -98,7 +98,15 @@ class ArmKernel:
         return mixture / mixture.sum(axis=1, keepdims=True)
 
 
-def momentum_gaussians(law: tuple[Array, Array]) -> tuple[Array, Array]:
+def profiles_of(materials: Sequence[Material], kinds: Array) -> tuple[Array, Array]:
+    """For events of those kinds: the Compton profile's widths in mc, and their weights."""
+    laws = [_gaussians(momentum_law(material)) for material in materials]
+    most = max(len(widths) for widths, _ in laws)
+    padded = np.array([[np.pad(own, (0, most - len(own))) for own in law] for law in laws])
+    return padded[kinds, 0], padded[kinds, 1]
+
+
+def _gaussians(law: tuple[Array, Array]) -> tuple[Array, Array]:
     """The electrons' momenta as a mixture of Gaussians: their widths and their weights."""
     from scipy.optimize import nnls
     from scipy.special import erfc
@@ -116,7 +124,7 @@ def _fitted(law: tuple[Array, Array], widths: Array, blur: float) -> Array:
     from scipy.special import erf
 
     edges = np.sinh(np.linspace(0, np.arcsinh(3 * widths[-1] / widths[0]), 41)) * widths[0]
-    middles, (momenta, parts) = (edges[1:] + edges[:-1]) / 2, momentum_gaussians(law)
+    middles, (momenta, parts) = (edges[1:] + edges[:-1]) / 2, _gaussians(law)
     sigmas, scales = (np.geomspace(*limits, _NODES) for limits in (_SIGMAS, _SCALES))
     variances = VARIANCE * blur**2 + sigmas[:, None, None] ** 2 + (scales[:, None] * momenta) ** 2
     below = parts @ erf(edges / np.sqrt(2 * variances)[..., None])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from conetomo.camera.kernels import boxes, hits
-from conetomo.camera.matter import materials_of, matter_of
+from conetomo.camera.matter import materials_of, matter_of, owners_of
 from conetomo.camera.scattering import total_klein_nishina
 from conetomo.model import column
 from conetomo.model.arrays import Array
@@ -35,6 +35,7 @@ class Errors(NamedTuple):
     vertex: Array
     end: Array
     kind: Array  # the number of the material that scattered
+    box: Array  # and that of its box, among the camera's detectors
 
 
 def first_deposits(rows: Array) -> Array:
@@ -77,7 +78,8 @@ class StatedErrors:
         first, second, lever = (
             rows[:, c] ** 2 for c in (column.FIRST_ERROR, column.SECOND_ERROR, column.LEVER_ERROR)
         )
-        return Errors(first, second, lever / 2, lever / 2, np.zeros(len(rows), int))
+        none = np.zeros(len(rows), int)
+        return Errors(first, second, lever / 2, lever / 2, none, none)
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,7 @@ class CameraErrors:
             matter.boxes[first, boxes.BLUR] ** 2,
             matter.boxes[second, boxes.BLUR] ** 2,
             matter.boxes[first, boxes.KIND].astype(int),
+            owners_of(self.camera)[first],
         )
 
     def allows(self, rows: Array) -> Array:

@@ -95,3 +95,9 @@ def matter_of(camera: Camera) -> Matter:
         np.array([coefficients(material, energies) for material in materials]),
         np.array([np.interp(slower, *momentum_law(material)[::-1]) for material in materials]),
     )
+
+
+@functools.lru_cache(8)
+def owners_of(camera: Camera) -> Array:
+    """For each row of the tables, the number of its box among the camera's `detectors`."""
+    return camera.crystals().owners

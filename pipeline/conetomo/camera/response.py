@@ -72,6 +72,11 @@ class Response:
         return None
 
     @property
+    def has_tails(self) -> bool:
+        """Whether a calibration found that many cones have a wrong angle."""
+        return self._tails > 0
+
+    @property
     def _tails(self) -> int:
         rows = (row for own in map(self._calibration, self.lines) if own for row in own.arm)
         return max((len(row.tails) for row in rows), default=0)
@@ -143,7 +148,7 @@ class Response:
             return [(cones, np.ones(len(rows)), None)]
         calibration = self._calibration(self.lines[line] if self.lines else None)
         core = self._widths(rows, cones, errors)
-        shift, blur, tails = _empirical(calibration, rows, self._tails)
+        shift, blur, tails = _empirical(calibration, rows, errors.box, self._tails)
         flat = np.zeros(len(rows))
         found = [(cones, 1 - tails[0].sum(axis=0), _widened(core, shift, blur))]
         for share, center, sigma in zip(*tails, strict=True):
@@ -227,14 +232,16 @@ class Response:
         return Widths(np.sqrt(variance + turn), scale / sine, errors.kind, shift, skew)
 
 
-def _empirical(calibration: Calibration | None, rows: Array, count: int) -> tuple[Any, Any, Array]:
+def _empirical(
+    calibration: Calibration | None, rows: Array, boxes: Array, count: int
+) -> tuple[Any, Any, Array]:
     """In radians, each event's shift and the standard deviation of its blur. Then so many tails,
     as (fraction or centre or standard deviation, tail, event).
     """
     if not (calibration and calibration.arm):
         return 0.0, 0.0, np.zeros((3, count, len(rows)))
     table = [*calibration.arm, ArmRow()]
-    own = calibration.rows_of(*rows[:, [column.DEPOSIT, column.FIRST, column.LEVER]].T)
+    own = calibration.rows_of(rows, boxes)
     shift, blur = np.radians([(row.shift, row.blur / FWHM) for row in table])[own].T
     tails = [[*row.tails, *[(0, 0, 0)] * (count - len(row.tails))] for row in table]
     units = (1, np.pi / 180, np.pi / 180 / FWHM)

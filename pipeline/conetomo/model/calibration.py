@@ -5,8 +5,9 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.tables import Amount, Length, Table
+from conetomo.model.tables import Amount, Count, Degrees, Length, Table
 
 Shift = Annotated[float, Field(ge=-180, le=180)]
 Width = Annotated[float, Field(ge=0, le=90)]
@@ -15,12 +16,14 @@ MOST_TAILS = 3
 
 
 class ArmRow(Table):
-    """The ARM of the events whose `sum` of deposits, `first_deposit` and `lever` arm reach these.
+    """The ARM of the events whose `sum` of deposits, `first_deposit` and `lever` arm reach these,
+    and whose first hit is in one of those `scatterers`, counted from 1, if any are named.
 
     Its core is that of the physics, moved by `shift` and widened by `blur`. Each of the `tails` is
     a Gaussian: its fraction of the events, its centre, and its width. Widths are FWHM, in degrees.
     """
 
+    scatterers: tuple[Count, ...] = ()
     sum: Amount = 0.0
     first_deposit: Amount = 0.0
     lever: Amount = 0.0
@@ -35,20 +38,44 @@ class ArmRow(Table):
         return self
 
 
-class Calibration(Table):
-    """`efficiency` has pairs: the lower end of an energy window in keV, and the events that the
-    camera gave with it over those that its physics predicts.
+class EfficiencyRow(Table):
+    """For an energy window that begins at `sum`: the events that the camera gave, over those that
+    its physics predicts. `scatterers` may have a further factor for each of those boxes, and
+    `angles` pairs of a true scattering angle in degrees and a further factor.
     """
 
+    sum: Amount = 0.0
+    factor: Length
+    scatterers: tuple[Amount, ...] = ()
+    angles: tuple[tuple[Degrees, Amount], ...] = ()
+
+    def at_angles(self, degrees: Array) -> Array:
+        return np.interp(degrees, *np.transpose(sorted(self.angles or [(0, 1)])))
+
+
+class Calibration(Table):
+    """It holds for lines near its `energy`, in keV."""
+
     energy: Length
-    efficiency: tuple[tuple[Amount, Length], ...] = ()
+    efficiency: tuple[EfficiencyRow, ...] = ()
     arm: tuple[ArmRow, ...] = ()
 
-    def rows_of(self, sums: Array, first_deposits: Array, levers: Array) -> Array:
-        """Each event's row of `arm`: the last that it reaches, or −1."""
-        found = np.full(len(sums), -1)
+    def efficiencies(self, least_sum: float, boxes: int, degrees: Array) -> Array:
+        """As (scatterer, angle), for a window that begins at that fraction of the line."""
+        rows = sorted(self.efficiency, key=lambda row: row.sum)
+        ends, found = [row.sum / self.energy for row in rows], np.zeros((boxes, len(degrees)))
+        for row, unit in zip(rows, np.eye(len(rows)), strict=True):
+            weight = row.factor * np.interp(least_sum, ends, unit)
+            found += weight * np.outer(row.scatterers or 1, row.at_angles(degrees))
+        return found
+
+    def rows_of(self, events: Array, boxes: Array) -> Array:
+        """Each event's row of `arm`: the last that it fits, or −1. `boxes` has their scatterers."""
+        found, values = (
+            np.full(len(events), -1),
+            events[:, [column.DEPOSIT, column.FIRST, column.LEVER]],
+        )
         for i, row in enumerate(self.arm):
-            found[
-                ~((sums < row.sum) | (first_deposits < row.first_deposit) | (levers < row.lever))
-            ] = i
+            fits = ~(values < (row.sum, row.first_deposit, row.lever)).any(axis=1)
+            found[fits & np.isin(boxes + 1, row.scatterers) if row.scatterers else fits] = i
         return found

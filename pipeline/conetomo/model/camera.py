@@ -1,6 +1,5 @@
 """A Compton camera, as boxes, and the places where it stands."""
 
-import math
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -169,6 +168,12 @@ class Camera(Extended):
         for key in ("view", "efficiency", "calibration"):
             if bare and getattr(self, key):
                 raise ValueError(f"'{key}' needs a physical camera; name each box's 'material'")
+        for row in (row for own in self.calibration or () for row in own.efficiency):
+            if len(row.scatterers) not in (0, len(self.scatterer)):
+                raise ValueError(
+                    f"a calibration has factors for {len(row.scatterers)} 'scatterers', but the "
+                    f"camera has {len(self.scatterer)}; calibrate it again"
+                )
         if bare and not self.min_distance:
             raise ValueError("'min_distance' must be above 0, unless the boxes name a 'material'")
         if not bare and self.angular_resolution is not None:
@@ -219,12 +224,11 @@ class Camera(Extended):
         near = [own for own in self.calibration or () if abs(line / own.energy - 1) <= _SAME_LINE]
         return min(near, key=lambda own: abs(own.energy - line), default=None)
 
-    def efficiency_at(self, line: float, least_sum: float = -math.inf) -> float:
-        """For the events of that line whose deposits sum to at least so many keV."""
-        if not ((own := self.calibration_at(line)) and own.efficiency):
-            return self.efficiency or 1.0
-        ends, factors = np.transpose(sorted(own.efficiency))
-        return float(np.interp(max(least_sum, 0) / line, ends / own.energy, factors))
+    def efficiency_at(self, line: float, least_sum: float, degrees: Array) -> Array:
+        """As (scatterer, angle), for the events whose deposits sum to at least so many keV."""
+        if (own := self.calibration_at(line)) and own.efficiency:
+            return own.efficiencies(max(least_sum, 0) / line, len(self.scatterer), degrees)
+        return np.full((len(self.scatterer), len(degrees)), self.efficiency or 1.0)
 
     def poses(self) -> Poses:
         views = self.view or (View(),)

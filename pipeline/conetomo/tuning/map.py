@@ -27,8 +27,9 @@ HELD_OUT = 0.2
 MLEM_PASSES = 2
 ROUGH_PASSES = 8
 TRIAL_PASSES = 5
-# The priors `quadratic` and `rdp` take longer to show what a weight does. Their rough fit and their
-# trials make so many times the passes, and SCORE_MARGIN is so many times smaller.
+# The priors `quadratic` and `rdp` take longer to show what a weight does, and the sky, whose passes
+# are cheap, has no depth for a small weight to spoil. There the rough fit and the trials make so
+# many times the passes, SCORE_MARGIN is so many times smaller, and the start is not sharpened.
 LONGER = 3
 # MLEM's image is far too blurred, so the rough fit with `tv` starts from this power of it, which
 # saves about five passes. No voxel loses more than a factor LEAST_SHARPENED to the brightest, so
@@ -40,6 +41,10 @@ LEAST_SHARPENED = 0.03
 FIRST_WEIGHT = 4.0
 WEIGHT_RATIO = 2.5
 MOST_TRIALS = 5
+# No smaller weight is tried beside a background's template. An image that is hardly penalised can
+# take the template's place, and even scores a little better for it. Above this limit the best
+# score decides, with no margin.
+LEAST_WITH_TEMPLATE = 1.5
 # Too small a weight harms the image far more than too large a one, and shows less in the score: a
 # short trial even gets further with it. So the largest weight is taken whose score is within
 # SCORE_MARGIN + SCORE_SPREAD × √(events held out) of the best.

@@ -24,8 +24,8 @@ from conetomo.camera.kernels.boxes import (
     towards,
     variance_of,
 )
-from conetomo.camera.kernels.draws import start, uniform
-from conetomo.camera.kernels.transport import absorb, fly
+from conetomo.camera.kernels.draws import deflected, start, uniform
+from conetomo.camera.kernels.transport import absorb, detect, fly
 from conetomo.kernels.jit import kernel
 from conetomo.model.arrays import Array
 
@@ -109,6 +109,26 @@ def round_cones(matter: Matter, cones: Array, turns: Array) -> Array:
             direction = moved(moved(middle, a, sine * cosines[t]), b, sine * sines[t])
             out[i, t] = math.exp(-min(depth_of(matter, vertex, direction, np.inf, level), 30.0))
     return out
+
+
+@kernel
+def hits_from(
+    matter: Matter, energy: float, sources: Array, aim: Array, radius: float, count: int, seed: int
+) -> Array:
+    """Of so many photons from those points towards a sphere: rows of two hits, and the point."""
+    found, state, level = np.empty((count // 4, 11)), np.empty(1, np.uint64), level_of(energy)
+    kept, out = 0, np.empty(8)
+    for i in range(count):
+        start(state, seed, i)
+        point = row_of(sources, i % len(sources))
+        axis, apart = towards(point, (aim[0], aim[1], aim[2]))
+        least = math.sqrt(1 - (radius / apart) ** 2) if apart > radius else -1.0
+        direction = deflected(axis, 1 - (1 - least) * uniform(state), state)
+        if kept < len(found) and detect(matter, point, direction, energy, level, state, out):
+            for c in range(11):
+                found[kept, c] = out[c] if c < 8 else point[c - 8]
+            kept += 1
+    return found[:kept].copy()
 
 
 @kernel

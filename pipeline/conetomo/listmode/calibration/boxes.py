@@ -14,10 +14,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, ndtr
 
-from conetomo.camera.agreement import highest_peak
-from conetomo.camera.arm_kernel import momentum_gaussians
+from conetomo.camera.agreement import electron_range, electrons_escape, highest_peak
+from conetomo.camera.arm_kernel import profiles_of
 from conetomo.camera.detection import GAIN_ERROR, CameraErrors
-from conetomo.camera.matter import momentum_law
 from conetomo.errors import InputError
 from conetomo.model import column
 from conetomo.model.arrays import Array
@@ -37,9 +36,12 @@ _MOST_BOXES = 300
 # The fit begins with cones that are blurred by these radians, to find a box that is far off.
 _BLURS, _ROUGH_EVENTS = (0.2, 0.06, 0.02), 4000
 _LEAST_EVENTS = 200
-# Three more unknowns: the logits of the fractions of the events that miss the source, and that lie
-# in the continua below and above the peak.
-_OTHERS = 3
+# Events count if their recoil electron's range is under this fraction of its box.
+_STOPPED = 0.25
+# Four more unknowns: the logits of the fractions of the events that miss the source, and that lie
+# in the continua below and above the peak. The last scales the deposit that the geometry implies.
+# It is free only for fast electrons, whose tracks move the first hit and so widen every angle.
+_OTHERS, _SCALE_PRIORS = 4, (1e-5, 0.2)
 
 
 class Fit(NamedTuple):
@@ -63,26 +65,30 @@ class Hits:
     position_variances: Array
     momenta: Array  # (event, Gaussian): the widths of the Compton profile, in mc
     shares: Array  # and their weights
+    thicknesses: Array  # of the first hit's box, in mm at a density of 1 g/cm³
 
     @classmethod
     def of(cls, camera: Camera, line: float, rows: Array, sources: Array) -> Hits:
         detection = CameraErrors(camera, line)
         (ends, crystals, _), errors = detection.located(rows), detection.errors(rows)
-        laws = [momentum_gaussians(momentum_law(own)) for own in detection.materials]
-        most = max(len(widths) for widths, _ in laws)
-        padded = np.array([[np.pad(own, (0, most - len(own))) for own in law] for law in laws])
+        momenta, shares = profiles_of(detection.materials, errors.kind)
         deposits = np.array(
             [rows[:, column.FIRST], rows[:, column.DEPOSIT] - rows[:, column.FIRST]]
         )
+        owners = camera.crystals().owners[crystals]
+        sides = np.array([min(d.box.size) * (d.material.density or 1) for d in camera.detectors()])
+        variances = np.array(errors[:2]), np.array(errors[2:4])
         return cls(
-            *(line, ends, deposits, sources, camera.crystals().owners[crystals]),
-            *(np.array(errors[:2]), np.array(errors[2:4]), *padded[errors.kind].transpose(1, 0, 2)),
+            line, ends, deposits, sources, owners, *variances, momenta, shares, sides[owners[0]]
         )
 
     def some(self, chosen: Array) -> Hits:
         pairs = ("ends", "deposits", "owners", "energy_variances", "position_variances")
         found = {name: getattr(self, name)[:, chosen] for name in pairs}
-        found |= {name: getattr(self, name)[chosen] for name in ("sources", "momenta", "shares")}
+        found |= {
+            name: getattr(self, name)[chosen]
+            for name in ("sources", "momenta", "shares", "thicknesses")
+        }
         return replace(self, **found)
 
     def geometry(self, own: Array) -> tuple[Array, Array]:
@@ -109,14 +115,14 @@ class Hits:
     def log_likelihoods(self, own: Array, others: Array, reach: float, blur: float) -> Array:
         """Of events whose sum is within that `reach` of the line."""
         (cosine, turn), gains = self.geometry(own), np.exp(own[..., GAIN])
-        left, (astray, below, above) = self.left(cosine), expit(others) * (1, 0.9, 0.1)
+        left, (astray, below, above) = self.left(cosine), expit(others[:3]) * (1, 0.9, 0.1)
         slopes = (left**2 / ELECTRON_KEV) ** 2 * (1 - cosine**2 + turn)
         variances = self.energy_variances[0] * np.exp(2 * own[0, :, ENERGY_WIDTH]) + 1e-4
         recoils = left**2 * (1 + (left / self.line) * (left / self.line - 2 * cosine))
         variances = (variances + slopes * (turn + blur**2))[:, None] + recoils[
             :, None
         ] * self.momenta**2
-        excess = self.deposits[0] / gains[0] - (self.line - left)
+        excess = self.deposits[0] / gains[0] - (self.line - left) * np.exp(others[3])
         first = (self.shares * _normal(excess[:, None], np.sqrt(variances))).sum(axis=1) / gains[0]
         excess, sigma = self.sums(own)
         step = ndtr(excess / sigma)
@@ -158,11 +164,14 @@ class _Search:
             [sparse.csr_array(np.eye(count)[groups]), sparse.eye_array(len(groups))]
         )
         self.basis = sparse.csr_array(sparse.kron(members, sparse.eye_array(KINDS)))
+        is_fast = electrons_escape(hits.line, float(np.median(hits.thicknesses)))
         self.x = np.zeros(self.basis.shape[1] + _OTHERS)
-        self.priors = np.append(np.resize(_PRIORS, self.basis.shape[1]), [3.0] * _OTHERS)
+        self.priors = np.append(
+            np.resize(_PRIORS, self.basis.shape[1]), [3, 3, 3, _SCALE_PRIORS[is_fast]]
+        )
         self.floors = np.append(np.resize(_FLOORS, self.basis.shape[1]), [0.0] * _OTHERS)
         self.is_single = np.arange(len(self.x)) >= count * KINDS
-        self.is_single[-_OTHERS:], self.x[-_OTHERS:] = False, -2
+        self.is_single[-_OTHERS:], self.x[-_OTHERS:-1] = False, -2
         self.free = ~self.is_single
         self._first_gains()
 
@@ -183,7 +192,7 @@ class _Search:
     def converge(self, blur: float = 0.0) -> None:
         """On the events that are in the peak, as it now lies."""
         own = self.corrections()[self.hits.owners]
-        (excess, sigma), turn = self.hits.sums(own), self.hits.geometry(own)[1]
+        (excess, sigma), (cosine, turn) = self.hits.sums(own), self.hits.geometry(own)
         reach = max(4 * float(np.median(sigma)), (0.03 + blur / 3) * self.hits.line)
         chosen = np.flatnonzero((np.abs(excess) < reach) & (turn <= max(np.median(turn), 0.01)))
         if len(chosen) < _LEAST_EVENTS:
@@ -191,6 +200,11 @@ class _Search:
                 f"Only {len(chosen)} events lie in the peak of {self.hits.line:g} keV, and a "
                 f"calibration needs {_LEAST_EVENTS}. Take a longer run, and check the line."
             )
+        # An electron that leaves its box would look like a camera that is too short.
+        ranges = (electron_range(self.hits.line - self.hits.left(cosine)) / self.hits.thicknesses)[
+            chosen
+        ]
+        chosen = chosen[ranges <= max(_STOPPED, np.sort(ranges)[_LEAST_EVENTS - 1])]
         hits = self.hits.some(chosen[:: len(chosen) // _ROUGH_EVENTS + 1] if blur else chosen)
         free = self.free.copy()
         free[POSITION_WIDTH:-_OTHERS:KINDS] &= not blur

@@ -1,6 +1,6 @@
 """From a run of a known source to a calibrated camera, and an account of what changed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,22 +9,19 @@ from conetomo.camera.agreement import misplacements
 from conetomo.camera.detection import GAIN_ERROR, CameraErrors
 from conetomo.camera.pairs import pair_bands, without_pairs
 from conetomo.camera.response import Response
-from conetomo.errors import InputError, warn
+from conetomo.errors import InputError
 from conetomo.listmode.calibration import boxes
 from conetomo.listmode.calibration.boxes import ENERGY_WIDTH, GAIN, OFFSET, POSITION_WIDTH, Fit
+from conetomo.listmode.calibration.efficiency import measured_efficiency
 from conetomo.listmode.calibration.kernel import empirical_kernel
-from conetomo.listmode.calibration.known_source import KnownSource
+from conetomo.listmode.calibration.known_source import KnownSource, Spread
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.boxes import Box
-from conetomo.model.calibration import Calibration
+from conetomo.model.calibration import Calibration, EfficiencyRow
 from conetomo.model.camera import Camera
 from conetomo.runtime.compute import timed
 
-# The lower ends of the windows for which the efficiency is measured, as fractions of the line.
-_WINDOWS = (0.0, 0.5, 0.8, 0.9, 0.95)
-# The relative error of the events that the camera's physics predicts.
-_PREDICTION = 0.01
 # Where a box states no resolution, the fit begins from these: a fraction of the line, and mm.
 _ENERGY_WIDTH, _POSITION_WIDTH = 0.01, 1.0
 
@@ -55,6 +52,8 @@ def calibrated(run: KnownSource, photons: float | None) -> Outcome:
 
     rows = without_pairs(after, pair_bands(camera, [line]))
     rows = rows[np.isfinite(run.arm(rows))]
+    with timed("transport"):
+        predicted = run.predicted(camera)
     with timed("kernel"):
         detection = CameraErrors(camera, line)
         widths = Response(
@@ -66,24 +65,24 @@ def calibrated(run: KnownSource, photons: float | None) -> Outcome:
             np.median((errors.first + errors.second)[nearest]) + (GAIN_ERROR * line) ** 2
         )
         least_peak = float(f"{line - 3 * sigma:.4g}")
-        how = (run.angles(rows), run.arm(rows), widths, detection.materials, least_peak)
+        spreads = (Spread(errors.box, run.angles(rows), sums), predicted)
+        how = (spreads, run.arm(rows), widths, detection.materials, least_peak)
         table, explained = empirical_kernel(rows, *how)
     with timed("sensitivity"):
         weights = explained * run.survey.measured / len(before)
-        efficiency = _efficiency(run, camera, sums, weights, photons)
+        efficiency = measured_efficiency(run, camera, spreads, weights, photons)
 
-    pairs = tuple((row["from_keV"], row["factor"]) for row in efficiency)
-    own = Calibration(energy=line, efficiency=pairs, arm=table)
+    own = Calibration(energy=line, efficiency=tuple(row for row, _ in efficiency), arm=table)
     others = [other for other in camera.calibration or () if other != camera.calibration_at(line)]
     update: dict[str, Any] = {"calibration": (*others, own)}
     if photons and not others:
-        update["efficiency"] = pairs[0][1]
+        update["efficiency"] = own.efficiency[0].factor
     shifts = np.array([*(row.shift for row in table), 0])
-    shifts = shifts[own.rows_of(*after[:, [column.DEPOSIT, column.FIRST, column.LEVER]].T)]
+    shifts = shifts[own.rows_of(after, detection.errors(after).box)]
     return Outcome(
         camera.model_copy(update=update),
         _changes(run.camera, camera, fit, line),
-        efficiency,
+        [_described(row, error) for row, error in efficiency],
         (np.degrees(run.arm(before)), np.degrees(run.arm(after)) - shifts),
         (before[:, column.DEPOSIT], after[:, column.DEPOSIT]),
     )
@@ -172,35 +171,17 @@ def _placed(camera: Camera, rows: Array) -> Camera:
     return camera
 
 
-def _efficiency(
-    run: KnownSource, camera: Camera, sums: Array, weights: Array, photons: float | None
-) -> list[dict[str, Any]]:
-    """Without the source's strength, only the windows' factors relative to one another change."""
-    if photons:
-        run.instrument.exposure.warn_of_doubt()
-    found, scale = [], photons
-    for low in (_digits(fraction * run.line) for fraction in _WINDOWS):
-        counts, expected = weights[sums >= low], run.expected(camera, low)
-        if not expected > 0:
-            raise InputError(
-                "The camera cannot see a source there. Check its place, and the views."
-            )
-        if len(counts) >= 50:
-            scale = scale or counts.sum() / expected / run.camera.efficiency_at(run.line)
-            factor = counts.sum() / (scale * expected)
-            error = factor * np.sqrt(1 / len(counts) + _PREDICTION**2)
-            found.append({"from_keV": low, "factor": _digits(factor), "error": _digits(error, 2)})
-    if not 0.001 < found[0]["factor"] < 10:
-        raise InputError(
-            f"The run has {found[0]['factor']:.3g} times the events that the camera should give. "
-            "Check the exposure, and `--photons`: per second, and for a far source per cm² too."
-        )
-    if found[0]["factor"] > 1.25:
-        warn(
-            f"The run has {found[0]['factor']:.3g} times the events that the camera should give. "
-            "Check `--photons` and the exposure, and that the run has little background."
-        )
-    return found
+def _described(row: EfficiencyRow, error: float) -> dict[str, Any]:
+    def span(factors: Sequence[float]) -> str:
+        return f"{min(factors):.2g} to {max(factors):.2g}" if factors else "alike"
+
+    return {
+        "from_keV": row.sum,
+        "factor": row.factor,
+        "error": _digits(error, 2),
+        "by_scatterer": span(row.scatterers),
+        "by_angle": span([factor for _, factor in row.angles]),
+    }
 
 
 def _changes(old: Camera, new: Camera, fit: Fit, line: float) -> list[dict[str, Any]]:

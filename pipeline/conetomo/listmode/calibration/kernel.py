@@ -1,6 +1,6 @@
 """The empirical part of the ARM kernel: what the camera's physics still misses.
 
-The events are divided by their summed deposits, their first deposit and their lever arm. In each
+The events are divided by their scatterer, summed deposits, first deposit and lever arm. In each
 class the ARM is fitted by expectation maximisation, as the physical kernel with a shift and a blur,
 some Gaussian tails, and a flat part that the reconstruction leaves to its background. Each of those
 is kept only if it clearly gains.
@@ -8,12 +8,12 @@ is kept only if it clearly gains.
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from conetomo.camera.arm_kernel import Widths, momentum_gaussians
-from conetomo.camera.matter import momentum_law
+from conetomo.camera.arm_kernel import Widths, profiles_of
+from conetomo.listmode.calibration.known_source import Spread
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.calibration import MOST_TAILS, ArmRow
@@ -29,6 +29,8 @@ _GAIN_OF_TAILS = 0.02
 # The standard deviations of a tail in radians: the least, and the most that the projectors take.
 _TAIL = (0.01, 0.22)
 _ITERATIONS = 40
+# A cone misses if its ARM is so many radians beyond its core; a box is worse by this fraction.
+_FAR, _WORSE = 0.05, 0.15
 
 
 class _Sample(NamedTuple):
@@ -113,7 +115,7 @@ def _normal(apart: Array, variances: Array) -> Array:
 
 def empirical_kernel(
     rows: Array,
-    angles: Array,
+    spreads: tuple[Spread, Spread],
     arm: Array,
     widths: Widths,
     materials: Sequence[Material],
@@ -121,16 +123,22 @@ def empirical_kernel(
 ) -> tuple[tuple[ArmRow, ...], Array]:
     """The rows of the kernel, and each event's probability of not being in the flat part.
 
-    `angles` are the true scattering angles. A sum of `least_peak` keV or more is in the peak.
+    `spreads` are those of these events, and of the ones that the physics predicts. A sum of
+    `least_peak` keV or more is in the peak.
     """
-    laws = [momentum_gaussians(momentum_law(material)) for material in materials]
-    most = max(len(momenta) for momenta, _ in laws)
-    padded = np.array([[np.pad(own, (0, most - len(own))) for own in law] for law in laws])
-    momenta, shares = padded[widths.kind].transpose(1, 0, 2)
+    momenta, shares = profiles_of(materials, widths.kind)
     variances = widths.sigma[:, None] ** 2 + (widths.scale[:, None] * momenta) ** 2 + 1e-8
     centers = widths.shift[:, None] + np.minimum(variances, _TAIL[1] ** 2) * widths.skew[:, None]
-    sample = _Sample(arm, centers, variances, shares, 1 / _density(angles))
-    classes, fits, scores = _classes(rows, least_peak), [], np.zeros(MOST_TAILS + 1)
+    weights = 1 / _density(spreads[1].angles, spreads[0].angles)
+    sample, classes = _Sample(arm, centers, variances, shares, weights), []
+    for named, members in _by_scatterer(
+        spreads[0].boxes, np.abs(arm) > 3 * np.sqrt(variances[:, 0]) + _FAR
+    ):
+        classes += [
+            ({"scatterers": named, **own}, members[some])
+            for own, some in _classes(rows[members], least_peak)
+        ]
+    fits, scores = [], np.zeros(MOST_TAILS + 1)
     for _, members in classes:
         own = sample.some(members[:: len(members) // _MOST + 1])
         own = own._replace(weights=own.weights * own.weights.sum() / (own.weights**2).sum())
@@ -146,18 +154,35 @@ def empirical_kernel(
     return tuple(found) if is_needed else (), explained
 
 
-def _density(angles: Array) -> Array:
+def _density(predicted: Array, angles: Array) -> Array:
     """How often the camera's geometry gives each angle. The kernel is a likelihood, so the events
     are weighted as if all angles were as common.
     """
     from scipy.ndimage import gaussian_filter1d
 
-    counts, edges = np.histogram(angles, 180, (0, np.pi))
+    counts, edges = np.histogram(predicted, 180, (0, np.pi))
     smooth = gaussian_filter1d(counts.astype(float), 2.0)
-    return np.interp(angles, edges[:-1] + np.pi / 360, np.maximum(smooth, 0.15 * smooth.max()))
+    return np.interp(angles, edges[:-1] + np.pi / 360, np.maximum(smooth, 0.08 * smooth.max()))
 
 
-def _classes(rows: Array, least_peak: float) -> list[tuple[tuple[float, ...], Array]]:
+def _by_scatterer(boxes: Array, is_far: Array) -> list[tuple[tuple[int, ...], Array]]:
+    """All the events; or apart from the rest, those of the boxes whose cones miss far more often.
+
+    At some MeV that is the last layer of a stack, whose electrons fly on into the absorber.
+    """
+    counts = np.bincount(boxes)
+    fractions = np.bincount(boxes, is_far) / np.maximum(counts, 1)
+    limit = np.median(fractions[counts > 0]) + _WORSE + 2 / np.sqrt(np.maximum(counts, 1))
+    is_worse = np.isin(boxes, worse := np.flatnonzero(fractions > limit))
+    if min(is_worse.sum(), (~is_worse).sum()) < _LEAST:
+        return [((), np.arange(len(boxes)))]
+    return [
+        ((), np.flatnonzero(~is_worse)),
+        (tuple((worse + 1).tolist()), np.flatnonzero(is_worse)),
+    ]
+
+
+def _classes(rows: Array, least_peak: float) -> list[tuple[dict[str, Any], Array]]:
     """The lower limits and the members of each, in the order that `Calibration.rows_of` needs."""
     in_peak = rows[:, column.DEPOSIT] >= least_peak
     edges = [0.0, least_peak] if min(in_peak.sum(), (~in_peak).sum()) >= _LEAST // 3 else [0.0]
@@ -169,7 +194,7 @@ def _classes(rows: Array, least_peak: float) -> list[tuple[tuple[float, ...], Ar
         ):
             levers = _edges(rows[some, column.LEVER], 2 if len(some) >= 6 * _LEAST else 1)
             found += [
-                ((total, first, lever), last)
+                ({"sum": total, "first_deposit": first, "lever": lever}, last)
                 for lever, last in _split(rows[:, column.LEVER], some, levers)
             ]
     return [own for own in found if len(own[1])]
@@ -195,7 +220,7 @@ def _best_mixtures(sample: _Sample) -> list[_Mixture]:
     def best_core(start: _Mixture) -> _Mixture:
         fixed = start._replace(shift=0.0, blur2=0.0).fitted(sample, False)
         moved = fixed.fitted(sample, True)
-        return moved if gain(moved, fixed) > enough else fixed
+        return moved if len(start.centers) or gain(moved, fixed) > enough else fixed
 
     found = [best_core(_Mixture(0.0, 0.0, np.array([0.9, 0.1]), np.empty(0), np.empty(0)))]
     while len(found) <= MOST_TAILS:
@@ -205,7 +230,7 @@ def _best_mixtures(sample: _Sample) -> list[_Mixture]:
     return found + found[-1:] * (MOST_TAILS + 1 - len(found))
 
 
-def _row(limits: tuple[float, ...], mixture: _Mixture) -> ArmRow:
+def _row(limits: dict[str, Any], mixture: _Mixture) -> ArmRow:
     fractions = mixture.fractions[2:] / (1 - mixture.fractions[1])
     tails = np.column_stack(
         [
@@ -214,7 +239,7 @@ def _row(limits: tuple[float, ...], mixture: _Mixture) -> ArmRow:
         ]
     )
     return ArmRow(
-        **dict(zip(("sum", "first_deposit", "lever"), limits, strict=True)),
+        **limits,
         shift=round(float(np.degrees(mixture.shift)), 2),
         blur=round(float(np.degrees(FWHM * mixture.blur2**0.5)), 2),
         tails=tails.tolist(),

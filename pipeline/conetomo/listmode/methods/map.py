@@ -55,15 +55,18 @@ def map_states(
         return
     stages, weight, passes = _Stages(state), 1.0, 0
     if isinstance(prior, str):
-        training, longer = (
-            system.holding_out(tuning.HELD_OUT),
-            tuning.LONGER if prior != "tv" else 1,
-        )
+        training = system.holding_out(tuning.HELD_OUT)
+        longer = 1 if prior == "tv" and system.voxel_size else tuning.LONGER
         if "scales" not in stages.record:
-            yield from _rough(stages, training, prior, longer * tuning.ROUGH_PASSES)
+            yield from _rough(stages, training, prior, longer)
         margin = math.sqrt(tuning.HELD_OUT * system.data_shape[0])
         margin = tuning.SCORE_MARGIN / longer + tuning.SCORE_SPREAD * margin
+        least, margin = (
+            (tuning.LEAST_WITH_TEMPLATE, 0.0) if system.template_share else (0.0, margin)
+        )
         while prior_weight and (trial := _next_weight(dict(stages.record["trials"]), margin)):
+            if trial < least:
+                break
             penalty = _penalty(prior, trial, training, stages.record["scales"])
             yield from stages.trial(training, penalty, trial, margin, longer * tuning.TRIAL_PASSES)
         weight = prior_weight and prior_weight * _chosen(dict(stages.record["trials"]), margin)
@@ -152,13 +155,13 @@ class _Stages:
         return State(self.iteration, image, self.record, is_kept=True)
 
 
-def _rough(stages: _Stages, system: EventSystem, prior: str, passes: int) -> Iterator[State]:
+def _rough(stages: _Stages, system: EventSystem, prior: str, longer: int) -> Iterator[State]:
     is_uniform = stages.record.get("is_uniform")
     stages.begin(system)
-    if is_uniform and prior == "tv":
+    if is_uniform and longer == 1:
         stages.image = _sharpened(system, stages.image)
     penalty = _penalty(prior, tuning.FIRST_WEIGHT, system, _scales(system, stages.image))
-    end = yield from stages.fit(system, penalty, passes)
+    end = yield from stages.fit(system, penalty, longer * tuning.ROUGH_PASSES)
     passes = stages.record["passes"] + end.record["passes"]
     more = {"scales": _scales(system, end.image), "trials": [], "passes": passes}
     yield stages.finish(end.image, _summary(end) | more)

@@ -123,8 +123,9 @@ class Instrument:
         cuts = Cuts.of(self.selection, self.physical)._replace(
             first_vetoes=bands, second_vetoes=bands if is_unordered else bands[:0]
         )
-        factor = self.physical.efficiency_at(line, self.window_of(line)[0])
-        return Acceptance.of(self.physical, cuts, line, survey.measured, grid).times(factor)
+        return Acceptance.of(
+            self.physical, cuts, line, survey.measured, grid, self.window_of(line)[0]
+        )
 
     def window_of(self, line: float) -> tuple[float, float]:
         """The energy window that is nearest to that line."""
@@ -133,6 +134,11 @@ class Instrument:
     def warn_of_disagreement(self, survey: Survey) -> None:
         """Events that conetomo simulated for this very camera need no check."""
         is_ours = "spec" in self.data.attrs and self.camera == stored_camera(self.data.attrs)
+        if self.selection.angles and self.response(survey, None).has_tails:
+            warn(
+                "The calibration found that many cones have a wrong angle, and the sensitivity "
+                "cannot tell which of them pass `--angles`. Import without it, for a right total."
+            )
         if self.physical and not is_ours:
             for message in disagreements(self.physical, self.lines, survey.sample):
                 warn(message)

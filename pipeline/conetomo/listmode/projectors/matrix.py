@@ -82,6 +82,12 @@ class Matrix:
         angles.
         """
         angles, energy = sample[:, column.ANGLE], np.median(sample[:, column.ENERGY])
+        if self.response and self.response.has_tails:  # the geometry then gives better angles
+            rays = self.projector.grid.center - sample[:, column.VERTEX]
+            along = (rays * sample[:, column.AXIS]).sum(axis=1) / np.linalg.norm(rays, axis=1).clip(
+                1e-9
+            )
+            angles = np.arccos(along.clip(-1, 1))
         cosines = np.linspace(np.cos(angles.max()), np.cos(angles.min()), 200)
         fraction = max(np.ptp(cosines) / 2, 0.05)
         if self.projector.klein_nishina:
