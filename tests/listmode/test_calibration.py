@@ -77,7 +77,7 @@ def test_it_finds_the_flaws_that_were_put_in(fitted):
     assert gains == pytest.approx([0.96, 0.96, 1.08, 0.96, 0.96, 0.96, 0.96], abs=0.01)
     assert absorber["gain"] == pytest.approx(1.04, abs=0.003)
     assert absorber["offset"] == pytest.approx([0, -2.5, 2.0], abs=0.5)
-    assert absorber["center"] == pytest.approx([0, -2.5, -248], abs=0.5)
+    assert absorber["center"][:2] == pytest.approx([0, 0], abs=0.5)  # only its readout was off
     # At 300 keV the FWHM was 13.2 keV, and 2.355 × 0.45 √300 has been added in quadrature.
     (low, narrow), (high, wide) = absorber["energy_resolution"]
     width = np.interp(300, [low, high], [narrow**2, wide**2]) ** 0.5
@@ -191,7 +191,7 @@ def test_penelope_agrees_with_its_camera_except_for_fast_electrons(tmp_path):
     for name, camera, line in (("two", "stack", 364), ("far", "cube", 662)):
         how = {"camera": PENELOPE / f"{camera}.toml", "energy": line}
         conetomo.import_events(PENELOPE / f"{name}.csv.gz", tmp_path / name, **how)
-    with pytest.warns(DataWarning, match="recoil electron flies about 5.* mm.*calibrate"):
+    with pytest.warns(DataWarning, match="recoil electron flies about 4.9 mm.*calibrate"):
         imported(
             tmp_path, pd.read_csv(PENELOPE / "beam.csv.gz"), PENELOPE / "stack.toml", energy=4440
         )
@@ -206,7 +206,7 @@ def test_penelope_agrees_with_its_camera_except_for_fast_electrons(tmp_path):
         ({}, {"source": None}, "Give either"),
         ({}, {"photons": -1}, "positive number"),
         ({}, {"photons": 15}, "times the events"),
-        ({}, {"source": (300, 200, -150)}, "nowhere near|moves"),
+        ({}, {"source": (300, 200, -150)}, "nowhere near"),
     ],
 )
 def test_bad_input_names_its_cause(point, tmp_path, importing, calibrating, message):

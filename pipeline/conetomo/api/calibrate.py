@@ -85,9 +85,8 @@ def calibrate(
     own = found.camera.calibration_at(run.line)
     assert own
     tails = max((len(row.tails) for row in own.arm), default=0)
-    kernel = (
-        f"{len(own.arm)} classes of events, with up to {tails} tails" if own.arm else "not needed"
-    )
+    kernel = f"{len(own.arm)} classes of events" if own.arm else "not needed"
+    kernel += f", with up to {tails} tails each" if tails else ""
     shown = ("fwhm", "peak", "containment_68")
     return {
         "wrote": [str(output), str(plot)],

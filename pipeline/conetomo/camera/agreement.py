@@ -58,10 +58,11 @@ def _peak(sums: Array, line: float, sigma: float) -> Peak | None:
     return Peak(line * place, width, int(within)) if is_clear else None
 
 
-def misplacements(camera: Camera, ends: Array, crystals: Array) -> Array:
+def misplacements(camera: Camera, ends: Array, crystals: Array, least: float) -> Array:
     """For each of the camera's `detectors`, how far its hits lie from it, as a vector in mm.
 
-    That is zero along an axis on which the hits do not clearly show both its faces.
+    That is zero along an axis on which the hits do not clearly show both its faces, or show them
+    less than `least` mm off.
     """
     own, table = camera.crystals(), matter_of(camera).boxes
     owners, points = own.owners[crystals.ravel()], ends.reshape(-1, 3)
@@ -72,8 +73,8 @@ def misplacements(camera: Camera, ends: Array, crystals: Array) -> Array:
         faces = np.array([own.low[parts].min(axis=0), own.high[parts].max(axis=0)])
         apart = np.quantile(points[owners == number] @ turn, (0.003, 0.997), axis=0) - faces
         shift = apart.mean(axis=0)
-        is_clear = np.abs(shift) > np.maximum(_ASIDE, blur)
-        is_clear &= (apart * np.sign(shift)).max(axis=0) > 2.5 * blur + 0.5
+        is_clear = np.abs(shift) > np.maximum(least, blur)
+        is_clear &= (apart * np.sign(shift)).max(axis=0) > 2 * blur + least / 2
         is_clear &= np.abs(apart[1] - apart[0]) < 6 * blur + 0.6 * np.abs(shift)
         found[number] = turn @ (shift * is_clear)
     return found
@@ -116,7 +117,7 @@ def _of_the_hits(camera: Camera, ends: Array, crystals: Array) -> Iterator[str]:
     detectors, own, shifts = (
         camera.detectors(),
         camera.crystals(),
-        misplacements(camera, ends, crystals),
+        misplacements(camera, ends, crystals, _ASIDE),
     )
     if shifts.any():
         worst = int(np.linalg.norm(shifts, axis=1).argmax())

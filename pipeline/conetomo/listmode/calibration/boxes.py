@@ -28,7 +28,7 @@ GAIN, OFFSET, ENERGY_WIDTH, POSITION_WIDTH, KINDS = 0, slice(1, 4), 4, 5, 6
 # How large each may be expected to be; and its error from what the likelihood leaves out.
 _PRIORS = np.array([0.2, 15, 15, 15, 1.0, 1.0])
 _FLOORS = np.array([0.002, 0.1, 0.1, 0.15, 0.04, 0.05])
-_STEPS = np.array([1e-5, 1e-3, 1e-3, 1e-3, 1e-4, 1e-4])
+_STEPS = np.array([1e-6, 1e-5, 1e-5, 1e-5, 1e-5, 1e-5])
 # The standard deviations by which a correction must differ from 0: if shared, and for a single box.
 _SHARED, _SINGLE = 3.0, 4.0
 # Single boxes are fitted only in a camera of at most so many.
@@ -38,10 +38,11 @@ _BLURS, _ROUGH_EVENTS = (0.2, 0.06, 0.02), 4000
 _LEAST_EVENTS = 200
 # Events count if their recoil electron's range is under this fraction of its box.
 _STOPPED = 0.25
-# Four more unknowns: the logits of the fractions of the events that miss the source, and that lie
-# in the continua below and above the peak. The last scales the deposit that the geometry implies.
-# It is free only for fast electrons, whose tracks move the first hit and so widen every angle.
-_OTHERS, _SCALE_PRIORS = 4, (1e-5, 0.2)
+# Five more unknowns. Four are the logits of fractions of the events: those that miss the source,
+# those in the continua below and above the peak, and those whose first deposit is incomplete. The
+# last scales the deposit that the geometry implies. It is free only for fast electrons, whose
+# tracks move the first hit and so widen every angle.
+_OTHERS, _SCALE_PRIORS = 5, (1e-5, 0.2)
 
 
 class Fit(NamedTuple):
@@ -50,6 +51,13 @@ class Fit(NamedTuple):
     values: Array
     errors: Array
     astray: float
+
+
+class Window(NamedTuple):
+    """The events were chosen for their sums' `excess` over the line, which was within `reach`."""
+
+    excess: Array
+    reach: float
 
 
 @dataclass(frozen=True)
@@ -112,22 +120,27 @@ class Hits:
         sigma = np.sqrt(variances.sum(axis=0) + (GAIN_ERROR / 4 * self.line) ** 2)
         return (self.deposits * np.exp(-own[..., GAIN])).sum(axis=0) - self.line, sigma
 
-    def log_likelihoods(self, own: Array, others: Array, reach: float, blur: float) -> Array:
-        """Of events whose sum is within that `reach` of the line."""
+    def log_likelihoods(self, own: Array, others: Array, window: Window, blur: float) -> Array:
         (cosine, turn), gains = self.geometry(own), np.exp(own[..., GAIN])
-        left, (astray, below, above) = self.left(cosine), expit(others[:3]) * (1, 0.9, 0.1)
+        left, (astray, below, above, short) = (
+            self.left(cosine),
+            expit(others[:4]) * (1, 0.9, 0.1, 0.8),
+        )
         slopes = (left**2 / ELECTRON_KEV) ** 2 * (1 - cosine**2 + turn)
         variances = self.energy_variances[0] * np.exp(2 * own[0, :, ENERGY_WIDTH]) + 1e-4
         recoils = left**2 * (1 + (left / self.line) * (left / self.line - 2 * cosine))
         variances = (variances + slopes * (turn + blur**2))[:, None] + recoils[
             :, None
         ] * self.momenta**2
-        excess = self.deposits[0] / gains[0] - (self.line - left) * np.exp(others[3])
+        excess = self.deposits[0] / gains[0] - (self.line - left) * np.exp(others[4])
         first = (self.shares * _normal(excess[:, None], np.sqrt(variances))).sum(axis=1) / gains[0]
+        lost = ndtr(-excess / np.sqrt(variances[:, 0])) / (gains[0] * (self.line - left) + 1)
+        first = (1 - short) * first + short * lost
         excess, sigma = self.sums(own)
         step = ndtr(excess / sigma)
         total = (1 - below - above) * _normal(excess, sigma) / gains[1]
-        total += (below * (1 - step) + above * step) / reach
+        peak = (window.excess - excess).clip(-0.9 * window.reach, 0.9 * window.reach)
+        total += below * (1 - step) / (window.reach + peak) + above * step / (window.reach - peak)
         return np.log(((1 - astray) * first + astray / self.line) * total + 1e-300)
 
 
@@ -135,12 +148,14 @@ def _normal(excess: Array, sigma: Array) -> Array:
     return np.exp(-0.5 * np.minimum((excess / sigma) ** 2, 600)) / (2.506628 * sigma)
 
 
-def fitted_boxes(camera: Camera, hits: Hits) -> Fit:
+def fitted_boxes(camera: Camera, hits: Hits, is_far: bool) -> Fit:
+    """A source that `is_far` cannot show where the whole camera is, so its first group stays put."""
     kinds = [(d.scatters, d.absorbs, d.material) for d in camera.detectors()]
     numbers = {kind: i for i, kind in enumerate(dict.fromkeys(kinds))}
     groups = np.array([numbers[kind] for kind in kinds])
     units = np.arange(len(kinds)) if len(kinds) <= _MOST_BOXES else groups
     fit = _Search(replace(hits, owners=units[hits.owners]), groups[np.unique(units, True)[1]])
+    fit.free[OFFSET] = not is_far
     for blur in _BLURS:
         fit.converge(blur)
     for _ in range(2):
@@ -167,7 +182,7 @@ class _Search:
         is_fast = electrons_escape(hits.line, float(np.median(hits.thicknesses)))
         self.x = np.zeros(self.basis.shape[1] + _OTHERS)
         self.priors = np.append(
-            np.resize(_PRIORS, self.basis.shape[1]), [3, 3, 3, _SCALE_PRIORS[is_fast]]
+            np.resize(_PRIORS, self.basis.shape[1]), [3, 3, 3, 3, _SCALE_PRIORS[is_fast]]
         )
         self.floors = np.append(np.resize(_FLOORS, self.basis.shape[1]), [0.0] * _OTHERS)
         self.is_single = np.arange(len(self.x)) >= count * KINDS
@@ -205,18 +220,19 @@ class _Search:
             chosen
         ]
         chosen = chosen[ranges <= max(_STOPPED, np.sort(ranges)[_LEAST_EVENTS - 1])]
-        hits = self.hits.some(chosen[:: len(chosen) // _ROUGH_EVENTS + 1] if blur else chosen)
+        chosen = chosen[:: len(chosen) // _ROUGH_EVENTS + 1] if blur else chosen
+        hits, window = self.hits.some(chosen), Window(excess[chosen], reach)
         free = self.free.copy()
         free[POSITION_WIDTH:-_OTHERS:KINDS] &= not blur
 
         def objective(x: Array) -> float:
             found = hits.log_likelihoods(
-                self.corrections(x)[hits.owners], x[-_OTHERS:], reach, blur
+                self.corrections(x)[hits.owners], x[-_OTHERS:], window, blur
             )
             return float(found.sum() - np.square(x / self.priors).sum() / 2)
 
         for _ in range(25):
-            self._score(hits, reach, blur)
+            self._score(hits, window, blur)
             step, before = np.zeros(len(self.x)), objective(self.x)
             step[free] = np.linalg.solve(self.information[np.ix_(free, free)], self.gradient[free])
             step /= max(np.abs(step / self.priors).max() * 2, 1)
@@ -228,14 +244,14 @@ class _Search:
             if gain < (1.0 if blur else 0.1):
                 break
 
-    def _score(self, hits: Hits, reach: float, blur: float) -> None:
+    def _score(self, hits: Hits, window: Window, blur: float) -> None:
         own, others, count = self.corrections()[hits.owners], self.x[-_OTHERS:], len(hits.sources)
-        base, slopes = hits.log_likelihoods(own, others, reach, blur), np.empty((count, 2, KINDS))
+        base, slopes = hits.log_likelihoods(own, others, window, blur), np.empty((count, 2, KINDS))
         for hit, kind in np.ndindex(2, KINDS):
             moved = own.copy()
             moved[hit, :, kind] += _STEPS[kind]
             slopes[:, hit, kind] = (
-                hits.log_likelihoods(moved, others, reach, blur) - base
+                hits.log_likelihoods(moved, others, window, blur) - base
             ) / _STEPS[kind]
         places = (
             np.arange(count).repeat(2 * KINDS),
@@ -245,7 +261,7 @@ class _Search:
             sparse.csr_array((slopes.ravel(), places), (count, self.basis.shape[0])) @ self.basis
         )
         rest = [
-            hits.log_likelihoods(own, others + e, reach, blur) - base
+            hits.log_likelihoods(own, others + e, window, blur) - base
             for e in 1e-4 * np.eye(_OTHERS)
         ]
         scores = sparse.hstack([scores, sparse.csr_array(1e4 * np.transpose(rest))])

@@ -7,9 +7,11 @@ import numpy as np
 
 from conetomo.camera.agreement import misplacements
 from conetomo.camera.detection import GAIN_ERROR, CameraErrors
+from conetomo.camera.kernels.hits import variances_of
+from conetomo.camera.matter import matter_of, owners_of
 from conetomo.camera.pairs import pair_bands, without_pairs
 from conetomo.camera.response import Response
-from conetomo.errors import InputError
+from conetomo.errors import InputError, warn
 from conetomo.listmode.calibration import boxes
 from conetomo.listmode.calibration.boxes import ENERGY_WIDTH, GAIN, OFFSET, POSITION_WIDTH, Fit
 from conetomo.listmode.calibration.efficiency import measured_efficiency
@@ -19,11 +21,16 @@ from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.boxes import Box
 from conetomo.model.calibration import Calibration, EfficiencyRow
-from conetomo.model.camera import Camera
+from conetomo.model.camera import FWHM, Camera
 from conetomo.runtime.compute import timed
 
 # Where a box states no resolution, the fit begins from these: a fraction of the line, and mm.
 _ENERGY_WIDTH, _POSITION_WIDTH = 0.01, 1.0
+# A box is put where its hits are if they lie over so many mm from it. They show that to about 0.5.
+_ASIDE, _EDGE_ERROR = 0.7, 0.5
+# No camera is so wrong: in the fraction of its cones that miss, in a factor on a resolution, or in
+# the mm by which a box is off. The last number only gives a warning.
+_MOST_ASTRAY, _MOST_WIDER, _MOST_MOVED, _FAR_MOVED = 0.6, 30.0, 60.0, 15.0
 
 
 class Outcome(NamedTuple):
@@ -41,12 +48,8 @@ def calibrated(run: KnownSource, photons: float | None) -> Outcome:
     before = run.ordered(run.rows)
     with timed("fit"):
         hits = boxes.Hits.of(start, line, before, run.in_camera(before))
-        fit = boxes.fitted_boxes(start, hits)
-    if fit.astray > 0.6:
-        raise InputError(
-            f"{fit.astray:.0%} of the cones in the peak pass nowhere near that source. Check its "
-            "place, which is in mm in the frame of the image, and the order of the hits."
-        )
+        fit = boxes.fitted_boxes(start, hits, run.is_far)
+    _check_plausible(fit)
     after = _corrected(before, hits, fit, start)
     camera = _placed(_rebuilt(start, lambda box, i: _refitted(box, fit.values[i], start)), after)
 
@@ -86,6 +89,18 @@ def calibrated(run: KnownSource, photons: float | None) -> Outcome:
         (np.degrees(run.arm(before)), np.degrees(run.arm(after)) - shifts),
         (before[:, column.DEPOSIT], after[:, column.DEPOSIT]),
     )
+
+
+def _check_plausible(fit: Fit) -> None:
+    farthest = np.linalg.norm(fit.values[:, OFFSET], axis=1).max()
+    advice = "Check the source's place, in mm in the frame of the image, and the order of the hits."
+    is_blurred = fit.values[:, [ENERGY_WIDTH, POSITION_WIDTH]].max() > np.log(_MOST_WIDER)
+    if fit.astray > _MOST_ASTRAY or farthest > _MOST_MOVED or is_blurred:
+        raise InputError(
+            f"Most cones pass nowhere near that source, whatever the fit does. {advice}"
+        )
+    if farthest > _FAR_MOVED:
+        warn(f"The fit moves a box by {farthest:.0f} mm. {advice}")
 
 
 def _rebuilt(camera: Camera, change: Callable[[Box, int], Box]) -> Camera:
@@ -158,7 +173,8 @@ def _corrected(rows: Array, hits: boxes.Hits, fit: Fit, camera: Camera) -> Array
 
 def _placed(camera: Camera, rows: Array) -> Camera:
     """With each box where its corrected hits are."""
-    shifts = misplacements(camera, *CameraErrors(camera, 0.0).located(rows)[:2])
+    ends, crystals, _ = CameraErrors(camera, 0.0).located(rows)
+    shifts = misplacements(camera, ends, crystals, _ASIDE)
     camera = _rebuilt(
         camera, lambda box, i: box.model_copy(update={"center": _moved(box.center, shifts[i])})
     )
@@ -187,8 +203,15 @@ def _described(row: EfficiencyRow, error: float) -> dict[str, Any]:
 def _changes(old: Camera, new: Camera, fit: Fit, line: float) -> list[dict[str, Any]]:
     """Boxes with the same change share a row."""
     rows: dict[tuple[Any, ...], list[str]] = {}
-    for before, after, errors in zip(old.detectors(), new.detectors(), fit.errors, strict=True):
-        ours, theirs = _quantities(after.box, new, line), _quantities(before.box, old, line)
+    pairs = zip(
+        old.detectors(),
+        new.detectors(),
+        _quantities(old, line),
+        _quantities(new, line),
+        fit.errors,
+        strict=True,
+    )
+    for before, after, theirs, ours, errors in pairs:
         for (name, value), error, kind in zip(
             ours.items(), errors, range(boxes.KINDS), strict=True
         ):
@@ -198,9 +221,11 @@ def _changes(old: Camera, new: Camera, fit: Fit, line: float) -> list[dict[str, 
                     after.name
                 )
         moved = np.subtract(after.box.center, before.box.center)
-        moved -= np.subtract(after.box.offset or 0, before.box.offset or 0)
-        for d in np.flatnonzero(np.abs(moved) > 0.01):
-            places = (before.box.center[d], after.box.center[d], 0.5)
+        offset = np.subtract(after.box.offset or 0, before.box.offset or 0)
+        for d in np.flatnonzero(
+            (np.abs(moved - offset) > 0.01) & (np.abs(moved) > 2 * _EDGE_ERROR)
+        ):
+            places = (before.box.center[d], after.box.center[d], _EDGE_ERROR)
             rows.setdefault((f"centre in {'xyz'[d]}, mm", *places), []).append(after.name)
     keys = ("quantity", "before", "after", "error")
     return [
@@ -208,19 +233,23 @@ def _changes(old: Camera, new: Camera, fit: Fit, line: float) -> list[dict[str, 
     ]
 
 
-def _quantities(box: Box, camera: Camera, line: float) -> dict[str, float]:
-    """In the order of a fit's corrections."""
-    energies, widths = np.transpose(box.energy_resolution or ((0, 0),))
-    at = int(np.abs(energies - line).argmin())
-    return {
-        "gain": box.gain or 1.0,
-        **{
-            f"offset in {name}, mm": x
-            for name, x in zip("xyz", box.offset or (0, 0, 0), strict=True)
-        },
-        "energy FWHM, keV": float(widths[at]),
-        "position FWHM, mm": _position_width(box, camera),
-    }
+def _quantities(camera: Camera, line: float) -> list[dict[str, float]]:
+    """For each box, in the order of a fit's corrections."""
+    own = [detector.box for detector in camera.detectors()]
+    crystals = np.searchsorted(owners_of(camera), np.arange(len(own)))
+    variances = variances_of(matter_of(camera), crystals, np.full(len(own), line))
+    return [
+        {
+            "gain": box.gain or 1.0,
+            **{
+                f"offset in {name}, mm": (box.offset or (0, 0, 0))[d]
+                for d, name in enumerate("xyz")
+            },
+            f"FWHM at {line:g} keV": _digits(FWHM * variance**0.5, 3),
+            "position FWHM, mm": _position_width(box, camera),
+        }
+        for box, variance in zip(own, variances, strict=True)
+    ]
 
 
 def _named(names: list[str]) -> str:
