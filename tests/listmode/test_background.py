@@ -51,7 +51,7 @@ def room():
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": "map"}, {"method": "map", "projector": "exact", "size": 6}, {}]
+    "options", [{"method": "map"}, {"method": "map", "projector": "exact", "size": 10}, {}]
 )
 def test_a_volume_beside_a_bright_wall(room, options):
     """The wall was twice as bright in the background run, so its level must be fitted."""

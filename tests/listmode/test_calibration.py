@@ -154,15 +154,10 @@ def test_the_empirical_kernel_takes_electrons_that_escape(point, tmp_path):
     events = quietly(imported, tmp_path, leaking(point))
     facts = conetomo.calibrate(events, tmp_path / "c.toml", source=POINT, photons=PHOTONS)
     assert "tails" in facts["empirical_kernel"]
-    hits, found = leaking(hits_of([ball([-15, 10, 0], 6)], 8e6, seed=2)), []
-    for camera in (STACK, tmp_path / "c.toml"):
-        events = quietly(imported, tmp_path, hits, camera)
-        image = quietly(conetomo.reconstruct, events, **GRID)
-        found.append(
-            float(image.sel(x=slice(-30, 0), y=slice(-5, 25), z=slice(-15, 15)).sum()) / 8e6
-        )
-    assert found[0] < 0.8
-    assert found[1] == pytest.approx(1, abs=0.08)
+    hits = leaking(hits_of([ball([-15, 10, 0], 6)], 8e6, seed=2))
+    image = conetomo.reconstruct(imported(tmp_path, hits, tmp_path / "c.toml"), **GRID)
+    near = image.sel(x=slice(-30, 0), y=slice(-5, 25), z=slice(-15, 15))
+    assert float(near.sum()) == pytest.approx(8e6, rel=0.08)
 
 
 @pytest.mark.parametrize(

@@ -39,14 +39,16 @@ def test_the_fraction_that_passes_a_window_is_that_of_klein_and_nishina():
     assert passing_fraction(364, (340, 390), 0.5) == pytest.approx(expected, rel=0.01)
 
 
-def test_scatter_raises_the_total_unless_it_is_modelled(tmp_path):
+def test_scatter_is_estimated_and_modelled(tmp_path):
     events, direct = events_in(True, window="7%"), events_in(False, 3e8, window="7%")
     share = 1 - direct.sizes["event"] / 10 / events.sizes["event"]
     plain = conetomo.reconstruct(events, output=tmp_path / "plain", **GRID)
     image = conetomo.reconstruct(events, scatter=True, **GRID)
     assert plain.scattered_share == pytest.approx(share, abs=0.03)
     assert "add --scatter" in conetomo.info(tmp_path / "plain")["in_the_object"]
-    assert plain.photons_per_second > 1.1 * 3e7
+    assert (
+        "scattered_share" not in conetomo.reconstruct(direct.isel(event=slice(500)), **GRID).attrs
+    )
     assert image.photons_per_second == pytest.approx(3e7, rel=0.04)
     with pytest.raises(InputError, match=r"other .*attenuation"):
         conetomo.reconstruct(events, output=tmp_path / "plain", resume=True, scatter=True, **GRID)

@@ -10,7 +10,7 @@ import typer.main
 import conetomo
 from conetomo import InputError
 from conetomo.cli.commands import app
-from support import call, cone_spec, event_spec
+from support import ball, call, cone_spec, crystal, event_spec, photon_spec
 
 SPEC = """
 k = 1
@@ -35,6 +35,7 @@ COMMANDS = [
     "import <all.tra >out.zarr",
     "import <all.tra >out.zarr --camera <camera.svg --orientation <turns.svg",
     "arm <events.zarr --source 0,0,0 --plot >out.png",
+    "calibrate <point.zarr >out.toml --source 0,0,90 --plot >out.png",
     "import <radon.npy >out.zarr --dims axis,offset --axes <axes.svg --offsets <offsets.npy",
     "export <image.tif >out.tif",
     "export <image.zarr >out.ome.zarr",
@@ -63,6 +64,8 @@ def _inputs(tmp_path_factory):
         conetomo.reconstruct(data, size=8, output=folder / "image.zarr"), folder / "image.tif"
     )
     conetomo.simulate(event_spec(50), output=folder / "events.zarr")
+    point = photon_spec([ball([0, 0, 90], 0.1)], 1.5e6, 662, crystal())
+    conetomo.simulate(point, output=folder / "point.zarr")
     solid = conetomo.reconstruct(conetomo.simulate(cone_spec(3, 1, 50, 50, 20)), size=4)
     conetomo.save(
         (0 * solid + 0.01).assign_coords({d: 20 * solid[d] for d in "xyz"}), folder / "solid.zarr"

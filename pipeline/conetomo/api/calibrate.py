@@ -69,7 +69,7 @@ def calibrate(
     if photons is not None and not (is_number and 0 < photons < math.inf):
         raise InputError(f"`--photons` must be a positive number; got {photons!r}.")
     dataset = as_dataset(events)
-    if check_file(output, overwrite).suffix.lower() != ".toml":
+    if check_file(output, overwrite, "camera").suffix.lower() != ".toml":
         raise InputError(f"A camera's file is TOML, so '{output}' must end in .toml.")
     check_picture(plot := plot or Path(output).with_suffix(".png"), overwrite)
     run = KnownSource.of(as_events(dataset), source, direction)
@@ -77,7 +77,7 @@ def calibrate(
     before, after = (
         Group(None, np.histogram(own[np.isfinite(own)], EDGES)[0]).facts() for own in found.arm
     )
-    with replacing(output, overwrite) as file:
+    with replacing(output, overwrite, "camera") as file:
         title = f"Calibrated at {run.line:g} keV, from {run.survey.measured:,} events."
         file.write_text(camera_text(found.camera, title), encoding="utf-8")
     picture = draw_calibration(found.arm, (before["fwhm"], after["fwhm"]), found.sums, run.line)

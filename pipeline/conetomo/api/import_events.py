@@ -18,6 +18,9 @@ from conetomo.store.guard import guarded
 from conetomo.store.paths import PathLike, paths_of
 from conetomo.store.run import Output
 
+# Of a large store, only so many blocks are read again, to compare them with the camera.
+_MOST_BLOCKS = 8
+
 
 @guarded()
 def import_events(
@@ -100,7 +103,9 @@ def _compare_with_camera(dataset: xr.Dataset, camera: Camera) -> None:
     from conetomo.camera.agreement import disagreements
     from conetomo.listmode.survey import event_rows
 
-    data = as_events(dataset.isel(event=slice(EVENT_CHUNK)))
-    (rows,) = compute(event_rows(data, column.DETAILED))
+    data = as_events(dataset)
+    blocks = event_rows(data, column.DETAILED)
+    some = blocks.blocks[:: -(-blocks.npartitions // _MOST_BLOCKS)]  # a file may be sorted
+    (rows,) = compute(some[:: len(some) // EVENT_CHUNK + 1])
     for message in disagreements(camera, data.selection.lines, rows):
         warn(message)

@@ -39,7 +39,7 @@ from conetomo.store.run import Output, running
 # With so many events, a subset all but surely holds some from a source with 2% of them.
 _LEAST_SUBSET = 300
 # For the plan of `map`: the most images that it keeps, and its passes before the last fit.
-_STAGES, _SEARCH_PASSES = 2, 35
+_STAGES, _SEARCH_PASSES = 10, 35
 # The bytes of a grouped event: a plain cone; or about so many for each line, with its ARM kernel.
 _PLAIN_BYTES, _TERM_BYTES = 36, 60
 # What each update of the image costs on a cluster, and what each voxel adds by being sent.

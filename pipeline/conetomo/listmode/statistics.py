@@ -46,8 +46,9 @@ def assess(image: Image, sensitivity: Image, model: SystemModel, events: int) ->
         sampled = Grid(some.shape[::-1], tuple(lower), tuple(upper))
         if model.mirror_advice:
             check_activity(images.sum(axis=0), sampled, scattering.attenuation, model.mirror_advice)
-        odds = np.array([own.odds for own in scattering.of_activity(images, sampled)])
-        found["scattered_share"] = float(np.average(odds / (1 + odds), weights=by_line + 1e-30))
+        if not scattering.is_absent:
+            odds = np.array([own.odds for own in scattering.of_activity(images, sampled)])
+            found["scattered_share"] = float(np.average(odds / (1 + odds), weights=by_line + 1e-30))
     box = np.clip((fwhm / step / grid.spacing[::-1]).round(), 1, some.shape).astype(int)
     fraction = ndimage.uniform_filter(some, box, mode="constant").max() * box.prod() / some.sum()
     return {"fwhm": fwhm, "counting_noise": float(events * fraction) ** -0.5, **found}

@@ -132,9 +132,12 @@ class Hits:
         variances = (variances + slopes * (turn + blur**2))[:, None] + recoils[
             :, None
         ] * self.momenta**2
-        excess = self.deposits[0] / gains[0] - (self.line - left) * np.exp(others[4])
+        implied = (self.line - left) * np.exp(others[4])
+        excess = self.deposits[0] / gains[0] - implied
         first = (self.shares * _normal(excess[:, None], np.sqrt(variances))).sum(axis=1) / gains[0]
-        lost = ndtr(-excess / np.sqrt(variances[:, 0])) / (gains[0] * (self.line - left) + 1)
+        edge = np.sqrt(variances[:, 0])
+        area = implied * ndtr(implied / edge) + edge**2 * _normal(implied, edge)
+        lost = ndtr(-excess / edge) / (gains[0] * area)
         first = (1 - short) * first + short * lost
         excess, sigma = self.sums(own)
         step = ndtr(excess / sigma)
@@ -149,7 +152,7 @@ def _normal(excess: Array, sigma: Array) -> Array:
 
 
 def fitted_boxes(camera: Camera, hits: Hits, is_far: bool) -> Fit:
-    """A source that `is_far` cannot show where the whole camera is, so its first group stays put."""
+    """A source that `is_far` cannot show where the whole camera is, so its first boxes stay."""
     kinds = [(d.scatters, d.absorbs, d.material) for d in camera.detectors()]
     numbers = {kind: i for i, kind in enumerate(dict.fromkeys(kinds))}
     groups = np.array([numbers[kind] for kind in kinds])
@@ -222,8 +225,9 @@ class _Search:
         chosen = chosen[ranges <= max(_STOPPED, np.sort(ranges)[_LEAST_EVENTS - 1])]
         chosen = chosen[:: len(chosen) // _ROUGH_EVENTS + 1] if blur else chosen
         hits, window = self.hits.some(chosen), Window(excess[chosen], reach)
-        free = self.free.copy()
-        free[POSITION_WIDTH:-_OTHERS:KINDS] &= not blur
+        free, blur = self.free.copy(), min(blur, 0.4 * float(np.arccos(np.median(cosine[chosen]))))
+        if blur:  # which hides what these do
+            free[POSITION_WIDTH:-_OTHERS:KINDS] = free[-2:] = False
 
         def objective(x: Array) -> float:
             found = hits.log_likelihoods(

@@ -59,6 +59,8 @@ def map_states(
         longer = 1 if prior == "tv" and system.voxel_size else tuning.LONGER
         if "scales" not in stages.record:
             yield from _rough(stages, training, prior, longer)
+        # A search that was begun up to 0.6 goes on with long trials, as it had.
+        longer = stages.record.get("longer", tuning.LONGER)
         margin = math.sqrt(tuning.HELD_OUT * system.data_shape[0])
         margin = tuning.SCORE_MARGIN / longer + tuning.SCORE_SPREAD * margin
         least, margin = (
@@ -145,7 +147,8 @@ class _Stages:
         trials: list[Any] = [*self.record["trials"], [weight, _score(system, end)]]
         passes = self.record["passes"] + end.record["passes"] - (len(trials) > 1)
         best, weights = _chosen(dict(trials), margin), (weight, self.record.get("nearest", weight))
-        if (nearest := min(weights, key=lambda own: abs(math.log(own / best)))) == weight:
+        nearest = min(weights, key=lambda own: abs(math.log(own / best)))
+        if nearest == weight and "longer" in self.record:
             self.arrays = {"nearest": end.image}
         self.record = self.record | {"trials": trials, "passes": passes, "nearest": nearest}
         yield State(self.iteration, self.image, self.record, dict(self.arrays))
@@ -163,7 +166,7 @@ def _rough(stages: _Stages, system: EventSystem, prior: str, longer: int) -> Ite
     penalty = _penalty(prior, tuning.FIRST_WEIGHT, system, _scales(system, stages.image))
     end = yield from stages.fit(system, penalty, longer * tuning.ROUGH_PASSES)
     passes = stages.record["passes"] + end.record["passes"]
-    more = {"scales": _scales(system, end.image), "trials": [], "passes": passes}
+    more = {"scales": _scales(system, end.image), "trials": [], "passes": passes, "longer": longer}
     yield stages.finish(end.image, _summary(end) | more)
 
 

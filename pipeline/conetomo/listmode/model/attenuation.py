@@ -65,8 +65,8 @@ class AttenuationSource:
             raise InputError(f"`--attenuation-axes` is {' or '.join(_AXES)}; got '{axes}'.")
         if axes is not None and not own:
             raise InputError(
-                "`--attenuation-axes` is for NIfTI, MetaImage and DICOM. This map has no such "
-                "convention, and its x, y and z are the events'."
+                "`--attenuation-axes` is for NIfTI and MetaImage files, and DICOM. This map has no "
+                "such convention, and its x, y and z are the events'."
             )
         return cls(
             source,

@@ -131,6 +131,12 @@ class Instrument:
         """The energy window that is nearest to that line."""
         return min(self.selection.windows(), key=lambda own: max(own[0] - line, line - own[1], 0))
 
+    @property
+    def has_no_scatter(self) -> bool:
+        """Whether conetomo simulated the events, with no medium in which photons scatter."""
+        spec = str(self.data.attrs.get("spec", ""))
+        return '"transform":"events"' in spec and '"scatter":true' not in spec
+
     def warn_of_disagreement(self, survey: Survey) -> None:
         """Events that conetomo simulated for this very camera need no check."""
         is_ours = "spec" in self.data.attrs and self.camera == stored_camera(self.data.attrs)

@@ -19,12 +19,15 @@ _VERTICES, _SOURCES = 48, 600
 
 @dataclass(frozen=True)
 class Scattering:
-    """`attenuation` is the true one. `passing` is as in `ObjectScatter`, for each line."""
+    """`attenuation` is the true one. `passing` is as in `ObjectScatter`, for each line.
+    `is_absent` says that the events were simulated without scatter.
+    """
 
     attenuation: Attenuation
     lines: tuple[float, ...]
     passing: tuple[float, ...]
     vertices: Array
+    is_absent: bool
 
     @classmethod
     def of(
@@ -43,7 +46,13 @@ class Scattering:
             nearest = np.argsort(np.abs(rows[:, column.DEPOSIT] - line))[: len(rows) // 10 + 1]
             sigma = np.sqrt(np.median(variances[nearest]) + (GAIN_ERROR * line) ** 2)
             passing.append(passing_fraction(line, instrument.window_of(line), sigma))
-        return cls(attenuation, lines, tuple(passing), survey.some(_VERTICES)[:, column.VERTEX])
+        return cls(
+            attenuation,
+            lines,
+            tuple(passing),
+            survey.some(_VERTICES)[:, column.VERTEX],
+            instrument.has_no_scatter,
+        )
 
     def effective(self) -> Attenuation:
         """The attenuation by the collisions that do take a photon out of the window."""
