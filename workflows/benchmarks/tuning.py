@@ -36,8 +36,9 @@ SEARCH = {
     "MOST_TRIALS": (2, 8),
 }
 SOLVER = {
-    "SCORE_MARGIN": (0.0, 15.0),
+    "SCORE_MARGIN": (0.0, 10.0),
     "SCORE_SPREAD": (0.0, 0.3),
+    "HEAD_START": (0.0, 12.0),
     "STOP_WINDOW": (2, 12),
     "STOP_GAIN": (0.005, 3.0),
     "STOP_FRACTION": (1e-4, 3e-2),

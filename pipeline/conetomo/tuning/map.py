@@ -29,7 +29,7 @@ ROUGH_PASSES = 8
 TRIAL_PASSES = 5
 # The priors `quadratic` and `rdp` take longer to show what a weight does, and the sky, whose passes
 # are cheap, has no depth for a small weight to spoil. There the rough fit and the trials make so
-# many times the passes, SCORE_MARGIN is so many times smaller, and the start is not sharpened.
+# many times the passes, the start is not sharpened, and there is no HEAD_START.
 LONGER = 3
 # MLEM's image is far too blurred, so the rough fit with `tv` starts from this power of it, which
 # saves about five passes. No voxel loses more than a factor LEAST_SHARPENED to the brightest, so
@@ -45,11 +45,14 @@ MOST_TRIALS = 5
 # take the template's place, and even scores a little better for it. Above this limit the best
 # score decides, with no margin.
 LEAST_WITH_TEMPLATE = 1.5
-# Too small a weight harms the image far more than too large a one, and shows less in the score: a
-# short trial even gets further with it. So the largest weight is taken whose score is within
-# SCORE_MARGIN + SCORE_SPREAD × √(events held out) of the best.
-SCORE_MARGIN = 6.5
-SCORE_SPREAD = 0.04
+# Too small a weight harms the image far more than too large a one, and shows less in the score. So
+# the largest weight is taken whose score is within SCORE_MARGIN + SCORE_SPREAD × √(events held out)
+# of the best.
+SCORE_MARGIN = 2.0
+SCORE_SPREAD = 0.06
+# A short trial gets further with a small weight, and ends before that does harm. So its score is
+# lowered by this much for each step that its weight lies below the first.
+HEAD_START = 4.0
 # The last fit has converged once STOP_WINDOW iterations lower the objective by less than STOP_GAIN,
 # which is below any statistical meaning, plus STOP_FRACTION of the penalty.
 STOP_WINDOW = 5

@@ -62,7 +62,7 @@ def map_states(
         # A search that was begun up to 0.6 goes on with long trials, as it had.
         longer = stages.record.get("longer", tuning.LONGER)
         margin = math.sqrt(tuning.HELD_OUT * system.data_shape[0])
-        margin = tuning.SCORE_MARGIN / longer + tuning.SCORE_SPREAD * margin
+        margin = tuning.SCORE_MARGIN + tuning.SCORE_SPREAD * margin
         least, margin = (
             (tuning.LEAST_WITH_TEMPLATE, 0.0) if system.template_share else (0.0, margin)
         )
@@ -70,7 +70,7 @@ def map_states(
             if trial < least:
                 break
             penalty = _penalty(prior, trial, training, stages.record["scales"])
-            yield from stages.trial(training, penalty, trial, margin, longer * tuning.TRIAL_PASSES)
+            yield from stages.trial(training, penalty, trial, margin, longer)
         weight = prior_weight and prior_weight * _chosen(dict(stages.record["trials"]), margin)
         penalty = _penalty(prior, weight, system, stages.record["scales"])
         stages.image = stages.arrays.pop("nearest", stages.image)
@@ -140,11 +140,13 @@ class _Stages:
         return replace(state, image=system.layout.persist(state.image))
 
     def trial(
-        self, system: EventSystem, penalty: Penalty, weight: float, margin: float, passes: int
+        self, system: EventSystem, penalty: Penalty, weight: float, margin: float, longer: int
     ) -> Iterator[State]:
         """All trials begin at one image, so only the first needs a pass to evaluate it."""
-        end = yield from self.fit(system, penalty, 1 + passes, is_trial=True)
-        trials: list[Any] = [*self.record["trials"], [weight, _score(system, end)]]
+        end = yield from self.fit(system, penalty, 1 + longer * tuning.TRIAL_PASSES, is_trial=True)
+        steps = max(math.log(tuning.FIRST_WEIGHT / weight, tuning.WEIGHT_RATIO), 0)
+        score = _score(system, end) - tuning.HEAD_START * steps * (longer == 1)
+        trials: list[Any] = [*self.record["trials"], [weight, score]]
         passes = self.record["passes"] + end.record["passes"] - (len(trials) > 1)
         best, weights = _chosen(dict(trials), margin), (weight, self.record.get("nearest", weight))
         nearest = min(weights, key=lambda own: abs(math.log(own / best)))
