@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from conetomo.api.import_arrays import import_arrays
     from conetomo.api.import_events import import_events
     from conetomo.api.info import info
+    from conetomo.api.measure import measure
     from conetomo.api.open import open
     from conetomo.api.operator import operator
     from conetomo.api.plot import plot
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from conetomo.api.report import report
     from conetomo.api.save import save
     from conetomo.api.simulate import simulate
+    from conetomo.api.sources import sources
     from conetomo.api.system import system
 
 __all__ = [
@@ -46,6 +48,7 @@ __all__ = [
     "import_arrays",
     "import_events",
     "info",
+    "measure",
     "open",
     "operator",
     "plot",
@@ -56,6 +59,7 @@ __all__ = [
     "save",
     "simulate",
     "solvers",
+    "sources",
     "system",
 ]
 

@@ -17,7 +17,7 @@ from typing import Any, Self
 _OPTION = re.compile(r"`--([a-z][a-z-]*)(?:([ =])([^`]+))?`")
 # The flags that take no value, and those whose keyword has another name.
 _SWITCHES = ("ordered", "overwrite", "resume", "skip-malformed", "sky", "unordered")
-_KEYWORDS = {"cluster": "file"}
+_KEYWORDS = {"cluster": "file", "yield": "line_yield"}
 _OURS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 
 

@@ -72,12 +72,15 @@ def camera_of(boxes: list) -> dict:
     }
 
 
-def hits_of(name: str, scratch: Path) -> np.ndarray:
+def hits_of(name: str, scratch: Path, scene: tuple | None = None) -> np.ndarray:
+    """Of one of `SCENES`, or of another scene, which may have a spectrum in place of a line."""
     file = Path(os.environ.get("PENELOPE_EVENTS", scratch)) / f"{name}.npy"
     if not file.exists():
-        camera, sources, energy, photons, *water = SCENES[name]
-        how = {"spectrum": line(energy), "photons": photons, "water": sum(water)}
-        np.save(file, penelope.events(camera, sources, SEEDS[name], **how))
+        camera, sources, energy, photons, *water = scene or SCENES[name]
+        spectrum = energy if isinstance(energy, list) else line(energy)
+        how = {"spectrum": spectrum, "photons": photons, "water": sum(water)}
+        seed = SEEDS.get(name, 9 + sum(name.encode()) % 200)
+        np.save(file, penelope.events(camera, sources, seed, **how))
     return np.load(file)
 
 

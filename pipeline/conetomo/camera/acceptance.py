@@ -18,6 +18,7 @@ from conetomo.model.boxes import extents
 from conetomo.model.camera import Camera
 from conetomo.model.clusters import halved
 from conetomo.model.grid import Grid
+from conetomo.model.points import fibonacci
 from conetomo.runtime.compute import compute
 
 _PATCHES, _TASKS = 256, 16
@@ -90,6 +91,11 @@ class Acceptance:
     def merged(self, count: int) -> Acceptance:
         areas = self.areas.reshape(count, -1, self.areas.shape[1]).sum(axis=1)
         return Acceptance(areas, self.vertices.reshape(count, -1, 3))
+
+    @property
+    def mean_area(self) -> float:
+        """The whole camera's, over all directions."""
+        return float(self.towards(fibonacci(2000)).mean())
 
     def towards(self, directions: Array) -> Array:
         """The whole camera's area, for sources far away in those directions."""

@@ -142,15 +142,17 @@ class CameraErrors:
         is_inside = apart <= hits.STRAYING * table[found, boxes.BLUR] + hits.SLACK + 1e-2
         return (is_inside & ~(deposits + 1e-3 < table[found, boxes.THRESHOLD])).all(axis=0)
 
-    def round_cones(self, cones: Array, across: Array, views: Array, turns: Array) -> Array:
+    def round_cones(
+        self, rows: Array, cones: Array, across: Array, turns: Array, reach: float
+    ) -> Array:
         """The transmission through the camera to each vertex, from those azimuths on its cone."""
         vertices, axes = cones[:, column.VERTEX], cones[:, column.AXIS]
         if self.camera.view:
-            poses = self.camera.poses()
+            poses, views = self.camera.poses(), np.nan_to_num(rows[:, column.VIEW]).astype(int)
             vertices = poses.to_camera(vertices, views)
             axes, across = poses.turned_back(axes, views), poses.turned_back(across, views)
         own = np.column_stack([vertices, axes, cones[:, [column.ANGLE, column.ENERGY]], across])
-        return hits.round_cones(matter_of(self.camera), own, turns)
+        return hits.round_cones(matter_of(self.camera), own, turns, reach)
 
     def chances(self, rows: Array, errors: Errors, line: float, rays: Array) -> Array:
         """The density of these hits and of the second deposit, for a photon of that line.

@@ -102,15 +102,15 @@ class Transmission:
                 out[number] *= passing.reshape(nodes.shape)
         return out
 
-    def mean_in_camera(self, rows: Array) -> Array:
-        """For each event, about that mean: over the grid and the lines."""
+    def mean_in_camera(self, rows: Array, line: float | None = None) -> Array:
+        """For each event, about that mean over the grid: at that line, or between all of them."""
         assert self.camera
         poses, out = self.camera.poses(), np.ones(len(rows))
         points = (
             self.grid.lower + (np.array(list(np.ndindex(3, 3, 3))) + 0.5) / 3 * self.grid.extent
         )
         views = np.nan_to_num(rows[:, column.VIEW]).astype(int) * bool(self.camera.view)
-        line, is_known = float(np.mean(self.lines)), np.isfinite(rows[:, 0])
+        line, is_known = line or float(np.mean(self.lines)), np.isfinite(rows[:, 0])
         for view in np.unique(views[is_known]):
             own = is_known & (views == view)
             vertices, ends = (

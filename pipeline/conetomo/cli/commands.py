@@ -6,7 +6,7 @@ import typer
 from typer import Option
 
 import conetomo
-from conetomo.cli import exchanging, looking, making, reconstructing
+from conetomo.cli import estimating, exchanging, looking, making, reconstructing
 from conetomo.cli.flags import GroupedHelp
 from conetomo.cli.running import Command, spread
 
@@ -38,6 +38,8 @@ _COMMANDS: tuple[Command, ...] = (
     making.demo,
     making.simulate,
     reconstructing.reconstruct,
+    estimating.sources,
+    estimating.measure,
     exchanging.import_,
     exchanging.export,
     looking.info,

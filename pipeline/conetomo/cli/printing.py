@@ -1,7 +1,8 @@
 """Facts as aligned text, or as JSON."""
 
 import json
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from conetomo.errors import plain
@@ -87,6 +88,54 @@ def show(facts: Mapping[str, Any], as_json: bool = False, units: Mapping[str, st
             label = ""
 
 
+def show_rows(rows: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> None:
+    """A table of values ± errors, and then one for each profile or spectrum."""
+    tables = [("", [_with_errors(row) for row in rows])] if rows else []
+    for number, row in enumerate(rows, 1):
+        owner = f"region {row['region']}" if "region" in row else f"source {number}"
+        owner += f", at {row['line']:g} keV" if "line" in row else ""
+        for name, own in row.items():
+            if isinstance(own, Mapping):
+                steps = (
+                    dict(zip(own, step, strict=True)) for step in zip(*own.values(), strict=True)
+                )
+                tables.append((f"The {name} of {owner}:", list(map(_with_errors, steps))))
+    for title, table in tables:
+        print(*map(plain, [title] * bool(title) + _table(table, units)), "", sep="\n")
+
+
+def _with_errors(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Each value is rounded to the second digit of its error."""
+    errors = {name[:-6]: own for name, own in row.items() if name.endswith("_error")}
+    errors |= {"total": row["error"]} if "error" in row else {}
+    errors |= {
+        name: own[d] ** 0.5
+        for d, (name, own) in enumerate(zip("xyz", row.get("covariance", ()), strict=False))
+    }
+    cells = {}
+    for name, value in row.items():
+        if name.endswith("error") or isinstance(value, Mapping | list):
+            continue
+        if value is not None and errors.get(name):
+            cells[name] = _measured(value, errors[name])
+        elif isinstance(value, float):
+            digits = (
+                6 if name in ("longitude", "latitude", "line", "energy", "position", *"xyz") else 3
+            )
+            cells[name] = f"{float(f'{value:.{digits}g}'):z.6g}"
+        else:
+            cells[name] = "none" if value is None else value
+    return cells
+
+
+def _measured(value: float, error: float) -> str:
+    power = math.floor(math.log10(max(abs(value), error)))
+    power *= not (-3 < power < 5 and error < 100)
+    places = max(1 - math.floor(math.log10(error)) + power, 0)
+    text = f"{value / 10**power:z.{places}f} ± {error / 10**power:.{places}f}"
+    return f"({text})e{power}" if power else text
+
+
 def _lines(name: str, fact: Any, units: Mapping[str, str]) -> list[str]:
     if name == "events_dropped" and isinstance(fact, Mapping):
         return [str(sum(fact.values())), *(f"  {count} {reason}" for reason, count in fact.items())]
@@ -107,7 +156,7 @@ def _lines(name: str, fact: Any, units: Mapping[str, str]) -> list[str]:
     return [f"{_text(fact)} {units[name]}" if name in units else _text(fact)]
 
 
-def _table(rows: list[Mapping[str, Any]], units: Mapping[str, str]) -> list[str]:
+def _table(rows: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> list[str]:
     cells = [
         [
             f"{name[12:]}%" if name.startswith("containment_") else name.replace("_", " ")

@@ -17,6 +17,7 @@ from conetomo.model.emission import Media
 from conetomo.model.events import CAMERA_KEY
 from conetomo.model.launch import Launch
 from conetomo.model.materials import acronym_doubt
+from conetomo.model.regions import Regions
 from conetomo.model.resolution import resolution_doubt
 from conetomo.model.spec import Spec
 from conetomo.model.tables import Table
@@ -68,6 +69,16 @@ def read_media(source: SpecSource) -> Media:
     media = _validate(_Media, content, source).medium
     _check_plausible(_name(source, "media"), None, media)
     return media
+
+
+def read_regions(source: SpecSource) -> Regions:
+    """The tables 'region' of a file; or else a spec's tables 'phantom'."""
+    content = _load(source)
+    tables = next(
+        (content[key] for key in ("region", "regions", "phantom") if key in content), None
+    )
+    own = {"units": content.get("units")} | ({} if tables is None else {"region": tables})
+    return _validate(Regions, own, source)
 
 
 def stored_camera(attrs: Mapping[str, Any]) -> Camera | None:

@@ -1,6 +1,7 @@
 """Reconstruction from events: set up the system, run a method on it, and label the image."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from conetomo import registry
-from conetomo.errors import InputError, flag, warn
+from conetomo.errors import InputError, warn
 from conetomo.graph.schedule import require
 from conetomo.io.dataset import as_dataset
 from conetomo.listmode.background import background_run, template_of
@@ -46,14 +47,14 @@ _PLAIN_BYTES, _TERM_BYTES = 36, 60
 _STEP_SECONDS, _VOXEL_SECONDS = 0.05, 3e-8
 
 
+# The options that name a file. An image records it, so that its errors can be worked out later.
+INPUTS = ("sensitivity", "attenuation", "background")
+
+
 def set_up(wanted: Wanted) -> Setup:
     if "background" in wanted.options:
         run = background_run(wanted.options["background"], wanted.data)
         wanted = replace(wanted, template=partial(template_of, run))
-    if "sky" in wanted.options:
-        for name in ("scatter", "attenuation_units"):
-            if name in wanted.options:
-                raise InputError(f"{flag(name)} is for volumes, and not for `--sky`. Leave it out.")
     return Sky(wanted) if "sky" in wanted.options else Volume(wanted)
 
 
@@ -157,7 +158,7 @@ class _Job:
             attrs["photons_per_second"] = total.tolist()
         if system.layout.is_whole:  # so that the result outlives the cluster
             image = da.from_array(compute(image)[0], setup.frame.chunk)
-        return setup.frame.labelled(image, attrs | dict(self.asked.origin))
+        return setup.frame.labelled(image, attrs | _inputs(setup.options) | dict(self.asked.origin))
 
     def _iterate(self, algorithm: Any, system: EventSystem) -> tuple[Any, dict[str, Any]]:
         options, checkpoint = self.asked.options, self.checkpoint
@@ -175,6 +176,17 @@ class _Job:
         state = solve(states, options.get("callback"), self.progress, self.passes)
         image = system.layout.persist(state.image)
         return image, _outcome(records, system, self.setup.usable_events)
+
+
+def _inputs(options: Mapping[str, Any]) -> dict[str, str]:
+    found = {}
+    for name in options.keys() & INPUTS:
+        given = getattr(options[name], "encoding", {}).get("source", options[name])
+        if not isinstance(given, str | os.PathLike):
+            found[f"{name}_input"] = "data in memory"
+        elif given != "uniform":
+            found[f"{name}_input"] = str(place(given))
+    return dict(sorted(found.items()))
 
 
 def _outcome(records: list[Mapping[str, Any]], system: EventSystem, events: int) -> dict[str, Any]:

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from conetomo.graph.schedule import Cost
 from conetomo.listmode.model.instrument import surveyed_events
 from conetomo.listmode.system import EventSystem
+from conetomo.model.arrays import Array
 from conetomo.model.events import EventData
 from conetomo.model.grid import Bounds, Size
 from conetomo.model.images import Frame
@@ -16,6 +17,20 @@ from conetomo.store.paths import Place
 
 # The largest fraction of the events that a template starts with.
 _MOST_BACKGROUND = 0.95
+
+
+class FittedTemplate(Protocol):
+    """What a system needs of a `sky.template.Template`."""
+
+    @property
+    def events(self) -> float: ...
+
+    @property
+    def seconds(self) -> float | None: ...
+
+    def __call__(self, rows: Array) -> Array: ...
+
+    def over_flat(self, rows: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -35,7 +50,7 @@ class Wanted:
     subsets: int = 1
     is_penalised: bool = False
     earlier: Mapping[str, Any] = field(default_factory=dict)
-    template: Callable[["Setup"], tuple[Any, str]] | None = None
+    template: Callable[["Setup"], tuple[FittedTemplate, str]] | None = None
     is_background: bool = False
 
 
@@ -58,7 +73,7 @@ class Setup(ABC):
         )
         self.lines = self.instrument.lines if len(self.instrument.lines) > 1 else ()
         self.usable_events = self.survey.measured
-        self.template: Any = None
+        self.template: FittedTemplate | None = None
         self._template_checksum: str | None = None
 
     def fit_template(self) -> None:
@@ -70,6 +85,14 @@ class Setup(ABC):
         if not (self.template and self.template.seconds and "exposure_seconds" in self.facts):
             return None
         return self.template.events * self.facts["exposure_seconds"] / self.template.seconds
+
+    @abstractmethod
+    def template_sensitivity(self) -> float:
+        """The events from the template at a level of 1."""
+
+    @abstractmethod
+    def flat_sensitivities(self) -> Array:
+        """For each line, those from a level of 1 that comes from all directions."""
 
     @abstractmethod
     def cost(self, name: str) -> Cost: ...

@@ -21,7 +21,7 @@ from conetomo.listmode.projectors import choice
 from conetomo.listmode.projectors.cells import Cells
 from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.projectors.partitioning import ByCell
-from conetomo.listmode.setup import Setup, Wanted
+from conetomo.listmode.setup import FittedTemplate, Setup, Wanted
 from conetomo.listmode.statistics import assess
 from conetomo.listmode.survey import EVENT_BYTES
 from conetomo.listmode.system import EventSystem
@@ -71,9 +71,8 @@ class Volume(Setup):
         model = system_model(*known, self.wanted.is_penalised or "background" in self.options)
         self.fit_template()
         if self.template:
-            self._is_in_flux = model.is_absolute and model.matrix.projector.k == 0
             template = partial(
-                _in_flux if self._is_in_flux else _relative, self.template, model.matrix
+                _in_flux if model.matrix.is_absolute else _relative, self.template, model.matrix
             )
             model = replace(model, matrix=replace(model.matrix, template=template))
         self.model = model
@@ -82,6 +81,13 @@ class Volume(Setup):
         )
         self.settings, self.facts = model.settings | {"projector": self.projector}, model.facts
         self.value_units = "photons/s" if model.is_absolute else ""
+
+    def template_sensitivity(self) -> float:
+        in_flux = self.model.matrix.is_absolute and self.template_events()
+        return in_flux or self.model.background_sensitivity()
+
+    def flat_sensitivities(self) -> Array:
+        return self.model.flat_sensitivities()
 
     def pass_seconds(self) -> float:
         return self.cells.cost / 1e9
@@ -98,8 +104,9 @@ class Volume(Setup):
             Grouping(self.rows, cells, folder, self.wanted.progress),
             self.wanted.subsets,
         )
-        is_in_flux = self.template and self._is_in_flux
-        background = (is_in_flux and self.template_events()) or model.background_sensitivity()
+        background = (
+            self.template_sensitivity() if self.template else model.background_sensitivity()
+        )
         system = EventSystem(grouping, layout, sensitivity, background, subsets)
         system.voxel_size = tuple(self.grid.spacing.tolist())
         return system
@@ -142,7 +149,7 @@ class Volume(Setup):
         return float(np.linalg.norm(found - exact) / (np.linalg.norm(exact) or 1))
 
 
-def _in_flux(template: Any, matrix: Matrix, rows: Array, flat: Array) -> Array:
+def _in_flux(template: FittedTemplate, matrix: Matrix, rows: Array, flat: Array) -> Array:
     """From a flux per cm² to the unit of the voxels' columns. Those count the distance in units of
     the projector's, and the camera's own transmission in units of its mean over the grid.
     """
@@ -151,7 +158,7 @@ def _in_flux(template: Any, matrix: Matrix, rows: Array, flat: Array) -> Array:
     return scale * template(rows) / matrix.transmission.mean_in_camera(rows)
 
 
-def _relative(template: Any, matrix: Matrix, rows: Array, flat: Array) -> Array:
+def _relative(template: FittedTemplate, matrix: Matrix, rows: Array, flat: Array) -> Array:
     return flat * template.over_flat(rows)
 
 

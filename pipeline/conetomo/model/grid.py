@@ -103,6 +103,19 @@ class Grid:
     def scaled(self, ratio: float) -> Grid:
         return Grid(self.size, *(tuple(ratio * x for x in e) for e in (self.lower, self.upper)))
 
+    def rebinned(self, values: Array, onto: Grid) -> Array:
+        """Each voxel's content, shared among those of another grid that it overlaps."""
+        for d in range(self.ndim):
+            ours, theirs = (
+                np.linspace(g.lower[d], g.upper[d], g.size[d] + 1) for g in (self, onto)
+            )
+            shares = (
+                np.diff(np.clip(theirs[:, None], ours[:-1], ours[1:]), axis=0) / self.spacing[d]
+            )
+            shares[shares < 1e-6] = 0
+            values = np.moveaxis(np.tensordot(shares, values, (1, -1 - d)), 0, -1 - d)
+        return values
+
     def part(self, ranges: Sequence[tuple[int, int]]) -> Grid:
         """The sub-grid of the (start, stop) index ranges, which are in array order."""
         start, stop = np.array(ranges)[::-1].T

@@ -11,6 +11,9 @@ from conetomo.solvers.blocks import Image
 from conetomo.solvers.driver import State
 from conetomo.solvers.system import ListModeSystem, inverse, no_events_error
 
+# The fraction of the events that a flat background starts with.
+FIRST_BACKGROUND = 0.02
+
 
 def osem_states(system: ListModeSystem, state: State, subsets: int = 1) -> Iterator[State]:
     """f ← f / s × Aᵀ (1 / A f), for each subset in turn. A background is one more voxel.
@@ -46,7 +49,7 @@ def first_state(
 ) -> State:
     """The user's image or a uniform one, and a background with that fraction of the events."""
     events, sensitivity = system.data_shape[0], system.sensitivity
-    background = background or system.template_share or 0.02
+    background = background or system.template_share or FIRST_BACKGROUND
     record = {"background": background * events / (system.background_sensitivity or np.inf)}
     if start is None:
         image = (inverse(sensitivity) > 0) * (

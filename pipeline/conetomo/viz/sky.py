@@ -11,10 +11,12 @@ from matplotlib.figure import Figure
 
 from conetomo.errors import InputError, plain
 from conetomo.model.arrays import Array
-from conetomo.model.sky import SkyImage, angles_of, direction_of, unit_vectors
+from conetomo.model.sky import Pixels, SkyImage, angles_of, direction_of, unit_vectors
 from conetomo.viz.peaks import Peak, peaks_of
 from conetomo.viz.sections import check_scale, norm_of, tidy
 
+# A direction, and its label.
+Mark = tuple[Array, str]
 _RADIUS = 20.0
 # The sine of the latitude from which on a source counts as near a pole.
 _POLAR = 0.9
@@ -51,7 +53,7 @@ def draw_sky(
                 style,
             )
         else:
-            picture = _whole(panel, sky, values, peaks, style)
+            picture = draw_all_sky(panel, sky.pixels, values, list(map(_marked, peaks)), style)
         unit = sky.attrs.get("value_units", "counts" if "log_likelihood" in sky.attrs else "value")
         tidy(figure.colorbar(picture, shrink=0.7)).set_label(
             f"{plain(unit)} in a pixel", parse_math=False
@@ -66,14 +68,16 @@ def draw_sky(
     return figure
 
 
-def _whole(panel: Any, sky: SkyImage, values: Array, peaks: Sequence[Peak], style: Any) -> Any:
+def draw_all_sky(
+    panel: Any, pixels: Pixels, values: Array, marks: Sequence[Mark], style: Any
+) -> Any:
     x, y = np.linspace(-np.pi, np.pi, 721), np.linspace(-np.pi / 2, np.pi / 2, 361)
     middles = np.meshgrid(*(np.degrees(edges[1:] + edges[:-1]) / 2 for edges in (-x, y)))
-    frame = _frame_for(peaks)
-    shown = values[sky.pixels.containing(unit_vectors(*middles) @ frame.T)]
+    frame = _frame_for([direction for direction, _ in marks])
+    shown = values[pixels.containing(unit_vectors(*middles) @ frame.T)]
     picture = panel.pcolormesh(x, y, shown, **style)
-    for peak in peaks:
-        _mark(panel, peak, *_on_page(peak.direction, frame))
+    for direction, label in marks:
+        _mark(panel, label, *_on_page(direction, frame))
     if np.array_equal(frame, np.eye(3)):
         ticks = np.arange(-120, 121, 60)
         panel.set_xticks(np.radians(ticks), [f"{-tick % 360}°" for tick in ticks], color="0.8")
@@ -84,18 +88,18 @@ def _whole(panel: Any, sky: SkyImage, values: Array, peaks: Sequence[Peak], styl
     return picture
 
 
-def _frame_for(peaks: Sequence[Peak]) -> Array:
+def _frame_for(sources: Sequence[Array]) -> Array:
     """Columns of the directions at the map's middle, 90° to its left, and at its top.
 
     The projection smears whatever lies on its edge, as the poles do. So a pole with a source near
     it is put in the middle, turned so that the other sources keep away from the edge.
     """
-    polar = next((peak for peak in peaks if abs(peak.direction[2]) > _POLAR), None)
+    polar = next((own for own in sources if abs(own[2]) > _POLAR), None)
     if polar is None:
         return np.eye(3)
-    middle = np.array([0, 0, np.sign(polar.direction[2])])
+    middle = np.array([0, 0, np.sign(polar[2])])
     tops = unit_vectors(np.array([90.0, 180, 135, 45]), np.zeros(4))
-    top = min(tops, key=lambda top: max(0.5, *(abs(peak.direction @ top) for peak in peaks)))
+    top = min(tops, key=lambda top: max(0.5, *(abs(own @ top) for own in sources)))
     return np.column_stack([middle, np.cross(top, middle), top])
 
 
@@ -150,7 +154,7 @@ def _zoom(
             place / np.sinc(np.arccos(np.clip(peak.direction @ middle, -0.99, 1)) / np.pi)
         )
         if np.abs(place).max() < radius and peak.direction @ middle > -0.9:
-            _mark(panel, peak, *place)
+            _mark(panel, _marked(peak)[1], *place)
     panel.set(xlim=(radius, -radius), ylim=(-radius, radius))
     panel.set(
         xlabel=f"degrees from longitude {longitude:.2f}°",
@@ -159,15 +163,18 @@ def _zoom(
     return picture
 
 
-def _mark(panel: Any, peak: Peak, x: Any, y: Any) -> None:
+def _marked(peak: Peak) -> Mark:
     longitude, latitude = angles_of(peak.direction)
+    return peak.direction, f"{longitude:.1f}°, {latitude:.1f}°: {peak.fraction:.0%}"
+
+
+def _mark(panel: Any, label: str, x: Any, y: Any) -> None:
     panel.plot(x, y, "o", mfc="none", mec="cyan", ms=18, mew=0.8, clip_on=False)
     side = (
         -1
         if panel.transAxes.inverted().transform(panel.transData.transform((x, y)))[0] > 0.7
         else 1
     )
-    label = f"{longitude:.1f}°, {latitude:.1f}°: {peak.fraction:.0%}"
     how = {
         "textcoords": "offset points",
         "ha": "left" if side > 0 else "right",

@@ -90,7 +90,7 @@ def path_chances(
 
 
 @kernel
-def round_cones(matter: Matter, cones: Array, turns: Array) -> Array:
+def round_cones(matter: Matter, cones: Array, turns: Array, reach: float) -> Array:
     """The transmission round cones. A row has a vertex, an axis, an angle, an energy and a unit
     vector across the axis.
     """
@@ -107,7 +107,7 @@ def round_cones(matter: Matter, cones: Array, turns: Array) -> Array:
         level = level_of(cones[i, 7])
         for t in range(len(turns)):
             direction = moved(moved(middle, a, sine * cosines[t]), b, sine * sines[t])
-            out[i, t] = math.exp(-min(depth_of(matter, vertex, direction, np.inf, level), 30.0))
+            out[i, t] = math.exp(-min(depth_of(matter, vertex, direction, reach, level), 30.0))
     return out
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
+from conetomo.camera.cone_transmission import SERIES
 from conetomo.kernels import lanes
 from conetomo.kernels.jit import finite, kernel
 from conetomo.kernels.lanes import WIDTH, if_below, load, store
@@ -19,7 +20,6 @@ from conetomo.model.arrays import Array
 
 # A cone's row starts with a unit vector across its axis, and the axis. It ends with the Fourier
 # series of the root of the camera's transmission, in the azimuth from that vector.
-SERIES = 5
 # If the Earth hides a part of the sky, the zenith and the cosine of the limb come before the
 # series.
 HORIZON = 4

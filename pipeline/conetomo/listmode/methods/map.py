@@ -24,7 +24,7 @@ from conetomo.solvers.blocks import Image
 from conetomo.solvers.driver import State
 from conetomo.solvers.lbfgs import evaluation_of, lbfgs_states, prepared
 from conetomo.solvers.penalty import Penalty
-from conetomo.solvers.system import Evaluation
+from conetomo.solvers.system import Evaluation, ListModeSystem
 from conetomo.tuning import map as tuning
 
 PRIORS = {
@@ -69,10 +69,10 @@ def map_states(
         while prior_weight and (trial := _next_weight(dict(stages.record["trials"]), margin)):
             if trial < least:
                 break
-            penalty = _penalty(prior, trial, training, stages.record["scales"])
+            penalty = penalty_of(prior, trial, training, stages.record["scales"])
             yield from stages.trial(training, penalty, trial, margin, longer)
         weight = prior_weight and prior_weight * _chosen(dict(stages.record["trials"]), margin)
-        penalty = _penalty(prior, weight, system, stages.record["scales"])
+        penalty = penalty_of(prior, weight, system, stages.record["scales"])
         stages.image = stages.arrays.pop("nearest", stages.image)
     else:
         stages.begin(system)
@@ -165,10 +165,15 @@ def _rough(stages: _Stages, system: EventSystem, prior: str, longer: int) -> Ite
     stages.begin(system)
     if is_uniform and longer == 1:
         stages.image = _sharpened(system, stages.image)
-    penalty = _penalty(prior, tuning.FIRST_WEIGHT, system, _scales(system, stages.image))
+    penalty = penalty_of(prior, tuning.FIRST_WEIGHT, system, scales_of(system, stages.image))
     end = yield from stages.fit(system, penalty, longer * tuning.ROUGH_PASSES)
     passes = stages.record["passes"] + end.record["passes"]
-    more = {"scales": _scales(system, end.image), "trials": [], "passes": passes, "longer": longer}
+    more = {
+        "scales": scales_of(system, end.image),
+        "trials": [],
+        "passes": passes,
+        "longer": longer,
+    }
     yield stages.finish(end.image, _summary(end) | more)
 
 
@@ -185,13 +190,13 @@ def _summary(state: State) -> dict[str, Any]:
     return {name: state.record[name] for name in ("events_used", "log_likelihood", "background")}
 
 
-def _sums(system: EventSystem, *images: Image) -> list[Any]:
+def _sums(system: ListModeSystem, *images: Image) -> list[Any]:
     """Over each line's image."""
     sums = (image.sum(system.layout.axes, float, keepdims=True) for image in images)
     return [np.maximum(own, 1e-300) for own in compute(*sums)]
 
 
-def _scales(system: EventSystem, image: Image) -> list[Any]:
+def scales_of(system: ListModeSystem, image: Image) -> list[Any]:
     """For each line: the bright level, the typical sensitivity, and the number of events."""
     image = system.layout.persist(image)
     counts = image * system.sensitivity
@@ -199,7 +204,7 @@ def _scales(system: EventSystem, image: Image) -> list[Any]:
     return [(bright / events).tolist(), (events / total).tolist(), np.maximum(events, 1).tolist()]
 
 
-def _penalty(name: str, weight: float, system: EventSystem, scales: list[Any]) -> Penalty:
+def penalty_of(name: str, weight: float, system: ListModeSystem, scales: list[Any]) -> Penalty:
     """The weight is in units of the counting noise, and the image in units of its bright level."""
     level, typical, events = map(np.array, scales)
     weight *= {"quadratic": 1 / tuning.EQUAL_PULL, "rdp": tuning.RDP_FACTOR}.get(name, 1)

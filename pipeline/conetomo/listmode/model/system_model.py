@@ -24,6 +24,7 @@ from conetomo.listmode.projectors.cells import vertex_clusters
 from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.survey import Survey
 from conetomo.model import column
+from conetomo.model.arrays import Array
 from conetomo.model.camera import FWHM
 from conetomo.model.data import Image, images_of
 from conetomo.model.events import EventData
@@ -56,6 +57,14 @@ class SystemModel:
     facts: dict[str, Any]
     mirror_advice: str
     scattering: Scattering | None
+    mean_areas: Sequence[float]  # effective areas in mm², over all directions
+
+    def flat_sensitivities(self) -> Array:
+        """For each line, the events from a background of 1 that comes from all directions."""
+        if not self.matrix.is_absolute:
+            return np.full(self.matrix.lines, self.background_sensitivity())
+        sphere = 4 * np.pi * self.matrix.projector.distance**2
+        return np.array(self.mean_areas) * self.facts["exposure_seconds"] / sphere
 
     def background_sensitivity(self) -> float:
         """The sensitivity to the flat background: a typical voxel's, corrected for the angles of
@@ -127,16 +136,18 @@ def system_model(
     is_plain = not (
         needs_background or instrument.lines or response.arm_kernel or response.orders > 1
     )
-    matrix = Matrix(projector, None if is_plain else response, transmission)
-    is_absolute = kind == "camera" and camera is not None
+    is_absolute, areas = kind == "camera" and camera is not None, list[float]()
+    matrix = Matrix(
+        projector, None if is_plain else response, transmission, is_absolute=is_absolute and k == 0
+    )
     if is_absolute:
         facts |= instrument.absolute_attrs()
         with timed("sensitivity"):
-            fields = _absolute(instrument, survey, matrix)
+            fields, areas = _absolute(instrument, survey, matrix)
     else:
         fields = [_relative(kind, source, instrument, survey, grid, line) for line in lines]
         fields = _attenuated(fields, matrix, survey) if attenuation else fields
-    known = (instrument.data, facts, mirror_advice, scattering)
+    known = (instrument.data, facts, mirror_advice, scattering, areas)
     return SystemModel(rows, survey, matrix, fields, settings, is_absolute, *known)
 
 
@@ -180,16 +191,18 @@ def cone_model(
     return response, (float(np.radians(float(resolution))) / FWHM,), settings
 
 
-def _absolute(instrument: Instrument, survey: Survey, matrix: Matrix) -> list[Field]:
-    transmission = matrix.transmission
-    assert transmission
-    return [
-        absolute_sensitivity(
-            instrument.acceptance(line, survey, transmission.grid),
-            *(instrument.poses(), transmission.grid, transmission.attenuation, number),
-        )
-        for number, line in enumerate(instrument.lines)
+def _absolute(
+    instrument: Instrument, survey: Survey, matrix: Matrix
+) -> tuple[list[Field], list[float]]:
+    """For each line, the sensitivity and the mean effective area."""
+    assert matrix.transmission
+    grid, attenuation = matrix.transmission.grid, matrix.transmission.attenuation
+    acceptances = [instrument.acceptance(line, survey, grid) for line in instrument.lines]
+    fields = [
+        absolute_sensitivity(own, instrument.poses(), grid, attenuation, number)
+        for number, own in enumerate(acceptances)
     ]
+    return fields, [own.mean_area for own in acceptances]
 
 
 def _relative(

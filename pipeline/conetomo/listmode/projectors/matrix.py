@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from conetomo.camera.arm_kernel import AREA
+from conetomo.camera.cone_transmission import transmission_series
 from conetomo.camera.response import Response, Terms
 from conetomo.camera.scattering import klein_nishina
 from conetomo.camera.transmission import Transmission, VertexCluster
@@ -26,12 +27,14 @@ class Matrix:
     """Without a `response`, an event is its one cone, and there is no background.
 
     `template` gives the background's column for some rows, and for their column if it were flat.
+    The matrix `is_absolute` if it follows a physical camera's inverse-square law, in real units.
     """
 
     projector: Projector
     response: Response | None = None
     transmission: Transmission | None = None
     template: Callable[[Array, Array], Array] | None = None
+    is_absolute: bool = False
 
     @property
     def model(self) -> str:
@@ -67,15 +70,33 @@ class Matrix:
         """The background's column: that of a source spread evenly over all directions."""
         if self.response is None:
             return np.empty(0)
+        values, chances = self.flat_column(terms), terms.weights.sum(axis=-1)
+        return (values * chances).sum(axis=1) + values[:, 0] * ~chances.any(axis=1)
+
+    def flat_column(self, terms: Terms) -> Array:
+        """The same for each cone, before its probability."""
         projector, cones = self.projector, terms.cones
         values = AREA / 2 * np.maximum(np.sin(cones[..., column.ANGLE]), 0.05)
         if projector.klein_nishina:
             values *= klein_nishina(np.cos(cones[..., column.ANGLE]), cones[..., column.ENERGY])
         squares = np.square(cones[..., column.VERTEX] - projector.grid.center).sum(axis=-1)
         squares += np.square(projector.grid.extent).sum() / 12
-        values *= (squares / projector.distance**2) ** (projector.k / 2 - 1)
-        chances = terms.weights.sum(axis=-1)
-        return (values * chances).sum(axis=1) + values[:, 0] * ~chances.any(axis=1)
+        return values * (squares / projector.distance**2) ** (projector.k / 2 - 1)
+
+    def template_column(self, rows: Array) -> Array:
+        assert self.template
+        return self.template(rows, self.background_column(self.terms(rows)))
+
+    def series(self, rows: Array, terms: Terms) -> Array:
+        """The camera's transmission round each cone, in the scale of this matrix's rows."""
+        assert self.response
+        if not (self.transmission and self.transmission.camera):
+            return transmission_series(replace(self.response, detection=None), rows, terms)
+        series = transmission_series(self.response, rows, terms, self.projector.distance)
+        for number, line in enumerate(self.transmission.lines):
+            means = self.transmission.mean_in_camera(rows, line)
+            series[:, number :: self.lines] /= np.sqrt(means)[:, None, None]
+        return series
 
     def background_fraction(self, sample: Array) -> float:
         """The events from the background for each from a voxel as bright, within the sample's

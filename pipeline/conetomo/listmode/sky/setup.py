@@ -1,7 +1,7 @@
 """The system of events on the sky: its pixels, its exposure, and its attributes."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,15 @@ _EVENT_SECONDS = 7e-7
 class Sky(Setup):
     def __init__(self, wanted: Wanted) -> None:
         given = {"size": wanted.size, "bounds": wanted.bounds, **wanted.options}
-        for name in ("size", "bounds", "k", "attenuation", "projector"):
+        for name in (
+            "size",
+            "bounds",
+            "k",
+            "attenuation",
+            "attenuation_units",
+            "scatter",
+            "projector",
+        ):
             if given.get(name) is not None:
                 raise InputError(f"{flag(name)} is for volumes, and not for `--sky`. Leave it out.")
         source = given.get("sensitivity", "uniform")
@@ -96,6 +104,13 @@ class Sky(Setup):
         self.fit_template()
         self.circles = Circles(response, maps, scatters, pointed, earth, self.template)
 
+    def template_sensitivity(self) -> float:
+        assert self.template
+        return self.template_events() or self.template.events
+
+    def flat_sensitivities(self) -> Array:
+        return self._exposure_maps[1].reshape(-1, self.pixels.count).mean(axis=1)
+
     def pass_seconds(self) -> float:
         return _EVENT_SECONDS * self.usable_events * self.circles.response.count
 
@@ -104,7 +119,7 @@ class Sky(Setup):
 
     def _system(self, folder: Place | None, prefers_numpy: bool) -> SkySystem:
         with timed("sensitivity"):
-            sensitivity, unhidden = self._exposure_maps()
+            sensitivity, unhidden = self._exposure_maps
         if self.circles.earth:
             self.facts["earth_shadow"] = 1 - float(sensitivity.sum() / unhidden.sum())
             self.facts["sky_never_seen"] = float(np.mean(sensitivity == 0))
@@ -114,11 +129,12 @@ class Sky(Setup):
             unhidden.mean(),
         )
         if self.template:
-            background = self.template_events() or self.template.events
+            background = self.template_sensitivity()
         system = SkySystem(grouping, layout, sensitivity, float(background), self.wanted.subsets)
         system.maps = self.circles.maps
         return system
 
+    @cached_property
     def _exposure_maps(self) -> Array:
         """With the Earth's shadow, and without it."""
         if self.pointings is None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,13 +10,18 @@ from typing import Any
 import numpy as np
 
 from conetomo.camera.arm_kernel import AREA
-from conetomo.camera.detection import CameraErrors
+from conetomo.camera.cone_transmission import (
+    SERIES,
+    across_of,
+    mean_transmission,
+    transmission_series,
+)
 from conetomo.camera.response import SKEW, Response
 from conetomo.graph.blocks import task_count
 from conetomo.graph.tasks import Tasks, summed, total
 from conetomo.listmode.grouping import Part
 from conetomo.listmode.kernels import arcs, circles, sorting
-from conetomo.listmode.kernels.circles import HORIZON, SERIES
+from conetomo.listmode.kernels.circles import HORIZON
 from conetomo.listmode.kernels.tallies import TALLY_COUNT, tally
 from conetomo.listmode.projectors.partition import Division, PassOptions, Piece, Pieces, Sums
 from conetomo.listmode.sky.maps import Maps
@@ -28,9 +32,6 @@ from conetomo.model.arrays import Array
 
 # Raise the number with any change to the elements of the matrix.
 MODEL = "Circles on the sky 1"
-# The camera's transmission is taken at these azimuths round a cone, and fitted by a Fourier series.
-_TURNS = (np.arange(12) + 0.5) * (math.pi / 6)
-_WAVES = np.array([np.ones(12), *(f(n * _TURNS) for n in (1, 2) for f in (np.cos, np.sin))])
 # The fewest events that are worth a task.
 _LEAST_PARTITION = 20_000
 
@@ -72,19 +73,13 @@ class Circles:
         return out, np.searchsorted((start + places) % subsets, np.arange(subsets + 1))
 
     def _fill(self, out: Array, rows: Array) -> None:
-        cones, weights = self.response.terms(rows)
+        cones, weights = terms = self.response.terms(rows)
         axes, cosines = cones[..., column.AXIS], np.cos(cones[..., column.ANGLE])
         sines = np.sin(cones[..., column.ANGLE])
-        across = np.cross(axes, np.where(np.abs(axes[..., :1]) < 0.6, [1.0, 0, 0], [0, 1.0, 0]))
-        across /= np.linalg.norm(across, axis=-1, keepdims=True)
-        out[..., -SERIES] = 1
-        if isinstance(camera := self.response.detection, CameraErrors):
-            views = np.nan_to_num(rows[:, column.VIEW]).astype(int)
-            for term in range(cones.shape[1]):
-                roots = np.sqrt(camera.round_cones(cones[:, term], across[:, term], views, _TURNS))
-                out[:, term, -SERIES:] = np.einsum(
-                    "et,wt->ew", roots, _WAVES / (_WAVES**2).sum(1)[:, None]
-                )
+        across, out[..., -SERIES:] = (
+            across_of(axes),
+            transmission_series(self.response, rows, terms),
+        )
         if self.is_pointed:
             across, axes = (
                 np.einsum("eij,etj->eti", rotations_of(rows), v) for v in (across, axes)
@@ -104,7 +99,7 @@ class Circles:
         if self.template:
             out[..., sorting.BACKGROUND] = self.template(rows)[:, None]
             return
-        transmissions = out[..., -SERIES] ** 2 + np.square(out[..., 1 - SERIES :]).sum(axis=-1) / 2
+        transmissions = mean_transmission(out[..., -SERIES:])
         background_column, chances = (
             AREA / 2 * np.maximum(sines, 0.05) * laws * transmissions,
             weights.sum(axis=-1),

@@ -1,0 +1,1 @@
+"""Numbers with errors: point sources, and the activity in regions of an image."""

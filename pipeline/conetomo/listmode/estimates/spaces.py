@@ -1,0 +1,262 @@
+"""Where sources are sought: on the sky, or in a volume."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from conetomo.errors import InputError
+from conetomo.listmode.estimates.backgrounds import Classes
+from conetomo.listmode.estimates.cones import BlockMaker
+from conetomo.listmode.projectors.cells import vertex_clusters
+from conetomo.listmode.setup import Setup
+from conetomo.listmode.sky.setup import Sky
+from conetomo.listmode.volume import Volume
+from conetomo.model import column
+from conetomo.model.arrays import Array
+from conetomo.model.points import fibonacci
+from conetomo.model.sky import direction_of
+
+
+class Space(ABC):
+    """The model of a prepared `Setup`, for sources between its cells.
+
+    `sensitivity` is that of its system, with a first dimension for the lines. A place is a unit
+    vector on the sky, and in a volume it counts from the middle of the grid.
+    """
+
+    ndim: int
+
+    def __init__(self, setup: Setup, sensitivity: Array) -> None:
+        self.setup, self.lines = setup, len(setup.lines) or 1
+        self.sensitivity = np.asarray(sensitivity, float).reshape(
+            self.lines, *setup.frame.shape[bool(setup.lines) :]
+        )
+        self.resolution = math.radians(max(setup.settings["angular_resolution"], 0.2))
+
+    @staticmethod
+    def of(setup: Setup, sensitivity: Array) -> Space:
+        return (
+            VolumeSpace(setup, sensitivity)
+            if isinstance(setup, Volume)
+            else SkySpace(setup, sensitivity)
+        )
+
+    @cached_property
+    def classes(self) -> Classes | None:
+        setup = self.setup
+        if setup.template or not setup.value_units:
+            return None
+        has_orders = setup.instrument.is_unordered and setup.survey.mean[column.UNORDERED] > 0.5
+        return Classes.for_camera(setup.instrument, bool(has_orders))
+
+    @cached_property
+    def background_events(self) -> Array:
+        """The events from a level of 1, as (class, column of the background)."""
+        if self.setup.template:
+            return np.array([[self.setup.template_sensitivity()]])
+        return self.setup.flat_sensitivities() * (self.classes.shares if self.classes else [[1.0]])
+
+    @abstractmethod
+    def block_maker(self, classes: Classes | None) -> BlockMaker: ...
+
+    @abstractmethod
+    def events_from(self, places: Array) -> Array:
+        """The sensitivity at those places, as (place, line). It is smooth."""
+
+    @abstractmethod
+    def directions(self, place: Array) -> Array:
+        """Three rows: the directions in which a source there can move, and then zeros."""
+
+    @abstractmethod
+    def room(self, place: Array) -> tuple[Array, Array]:
+        """The least and the most that it can move in each of them."""
+
+    @abstractmethod
+    def moved(self, place: Array, step: Array) -> Array: ...
+
+    @abstractmethod
+    def distance(self, place: Array) -> float:
+        """The length that one radian spans there, as the camera sees it."""
+
+    @abstractmethod
+    def cell_places(self, cells: Array) -> Array:
+        """The places of the cells with those flat indices."""
+
+    @abstractmethod
+    def highest_round(self, values: Array) -> Array:
+        """For images of each line: the largest value among each cell and its neighbours."""
+
+    @abstractmethod
+    def even_places(self, count: int) -> Array: ...
+
+    @abstractmethod
+    def place_of(self, given: Any) -> Array:
+        """From the value of `--at`."""
+
+    def nearness(self) -> Array | float:
+        """For each cell, the weight that the distance gives its typical event."""
+        return 1.0
+
+    def passing(self, place: Array) -> Array:
+        """The object's transmission and its gradient, as (line, cluster of vertices, 4)."""
+        return np.tile([1.0, 0, 0, 0], (self.lines, 1, 1))
+
+
+class SkySpace(Space):
+    ndim = 2
+    setup: Sky
+
+    def block_maker(self, classes: Classes | None) -> BlockMaker:
+        return BlockMaker(self.setup.circles, self.setup.template, classes, np.zeros((1, 3)))
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.setup.pixels.vectors)
+
+    def events_from(self, places: Array) -> Array:
+        """A mean of the pixels nearby, with weights that fall smoothly to zero."""
+        apart, pixels = self._tree.query(places, 24)
+        weights = np.maximum(1 - (apart / (2 * self.setup.pixels.side)) ** 2, 0) ** 3
+        return (self.sensitivity[:, pixels] * weights).sum(axis=2).T / weights.sum(axis=1)[:, None]
+
+    def directions(self, place: Array) -> Array:
+        """East and north."""
+        turn = math.atan2(place[1], place[0])
+        east = np.array([-math.sin(turn), math.cos(turn), 0])
+        return np.array([east, np.cross(place, east), np.zeros(3)])
+
+    def room(self, place: Array) -> tuple[Array, Array]:
+        return -np.array([1.0, 1, 0]), np.array([1.0, 1, 0])
+
+    def moved(self, place: Array, step: Array) -> Array:
+        place = place + step @ self.directions(place)
+        return place / np.linalg.norm(place, axis=-1, keepdims=True)
+
+    def distance(self, place: Array) -> float:
+        return 1.0
+
+    def cell_places(self, cells: Array) -> Array:
+        return self.setup.pixels.vectors[cells]
+
+    @cached_property
+    def _neighbours(self) -> Array:
+        others = self.setup.pixels.neighbours()
+        return np.where(others >= 0, others, np.arange(len(others))[:, None])
+
+    def highest_round(self, values: Array) -> Array:
+        return np.maximum(values[:, self._neighbours].max(axis=2), values)
+
+    def even_places(self, count: int) -> Array:
+        return fibonacci(count)
+
+    def place_of(self, given: Any) -> Array:
+        return direction_of(given, "`--at`")
+
+
+class VolumeSpace(Space):
+    ndim = 3
+    setup: Volume
+
+    def __init__(self, setup: Volume, sensitivity: Array) -> None:
+        super().__init__(setup, sensitivity)
+        self.grid, self.matrix = setup.grid, setup.model.matrix
+        self.vertices = setup.survey.some(256)[:, column.VERTEX] - self.grid.center
+        self.attenuation = (
+            self.matrix.transmission.attenuation if self.matrix.transmission else None
+        )
+        clusters = vertex_clusters(self.matrix, setup.survey.sample) if self.attenuation else []
+        self.centers = np.array([own.vertices.mean(axis=0) for own in clusters] or [np.zeros(3)])
+
+    def block_maker(self, classes: Classes | None) -> BlockMaker:
+        template = self.matrix.template_column if self.matrix.template else None
+        return BlockMaker(self.matrix, template, classes, self.centers)
+
+    @cached_property
+    def _splines(self) -> list[Array]:
+        """Of the logarithm, which is first continued by two voxels on each side."""
+        from scipy import ndimage
+
+        logs = np.log(np.maximum(self.sensitivity, 1e-6 * self.sensitivity.max()))
+        padded = (np.pad(own, 2, "reflect", reflect_type="odd") for own in logs)
+        return [ndimage.spline_filter(own, 2, mode="nearest") for own in padded]
+
+    def events_from(self, places: Array) -> Array:
+        from scipy import ndimage
+
+        indices = ((places + self.grid.extent / 2) / self.grid.spacing + 1.5).T[::-1]
+        how: dict[str, Any] = {"order": 2, "mode": "nearest", "prefilter": False}
+        return np.exp([ndimage.map_coordinates(own, indices, **how) for own in self._splines]).T
+
+    def directions(self, place: Array) -> Array:
+        return np.eye(3)
+
+    def room(self, place: Array) -> tuple[Array, Array]:
+        return -self.grid.extent / 2 - place, self.grid.extent / 2 - place
+
+    def moved(self, place: Array, step: Array) -> Array:
+        return place + step
+
+    def distance(self, place: Array) -> float:
+        """Nearer vertices weigh more, since they have more of its events."""
+        squares = np.square(self.vertices - place).sum(axis=1) + self.grid.spacing.min() ** 2
+        return float(np.mean(1 / squares) ** -0.5)
+
+    def cell_places(self, cells: Array) -> Array:
+        indices = np.column_stack(np.unravel_index(cells, self.grid.shape)[::-1])
+        return (indices + 0.5) * self.grid.spacing - self.grid.extent / 2
+
+    def highest_round(self, values: Array) -> Array:
+        from scipy import ndimage
+
+        return ndimage.maximum_filter(values, (1, 3, 3, 3))
+
+    def even_places(self, count: int) -> Array:
+        from scipy.stats import qmc
+
+        return (qmc.Halton(3, seed=0).random(count) - 0.5) * self.grid.extent
+
+    def place_of(self, given: Any) -> Array:
+        try:
+            place = np.array(given, float).reshape(3) - self.grid.center
+        except (TypeError, ValueError):
+            place = np.full(3, np.nan)
+        if not np.all(np.abs(place) <= self.grid.extent / 2):
+            raise InputError(
+                f"`--at` must be three numbers within `--bounds={self.grid.bounds_text(4)}`; got "
+                f"{given}."
+            )
+        return place
+
+    def nearness(self) -> Array | float:
+        projector = self.matrix.projector
+        if projector.k == 2:
+            return 1.0
+        along = [x - c for x, c in zip(self.grid.centers(), self.grid.center, strict=True)]
+        sums = np.zeros((2, *self.grid.shape))
+        for vertex in self.vertices[::4]:
+            x, y, z = (np.square(own - at) for own, at in zip(along, vertex, strict=True))
+            squares = x + y[:, None] + z[:, None, None] + self.grid.spacing.max() ** 2
+            weights = (squares / projector.distance**2) ** (projector.k / 2 - 1)
+            sums += weights, weights * weights
+        return sums[1] / sums[0]
+
+    def passing(self, place: Array) -> Array:
+        if not self.attenuation:
+            return super().passing(place)
+        # A path is the same both ways, so the rays run from the source to all the clusters.
+        step, source = self.attenuation.grid.spacing.max() / 2, place + self.grid.center
+        ends = source + step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+        values = np.array(
+            [
+                [self.attenuation.passing(line, end, self.centers) for line in range(self.lines)]
+                for end in ends
+            ]
+        )
+        return np.stack([values[0], *(values[1:4] - values[4:]) / (2 * step)], axis=-1)
