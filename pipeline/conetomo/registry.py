@@ -201,7 +201,25 @@ OPTIONS = _table(
         "ras for NIfTI, and lps for the others",
     ),
     Option(
-        "projector", str, "auto|exact|factorised", "Choose the projector.", "the faster", "auto"
+        "projector",
+        str,
+        "auto|exact|factorised|pyramid",
+        "Choose the projector.",
+        "the fastest",
+        "auto",
+    ),
+    Option(
+        "mask",
+        str,
+        "IMAGE|POINTS",
+        "Let only the voxels in this image, or with these points, emit.",
+    ),
+    Option(
+        "energy_bins",
+        str,
+        "N|E0,E1,...",
+        "Divide a continuous spectrum into N equal bins, or at these edges in keV.",
+        "6",
     ),
     Option("sky", bool, "", "Make a map of directions, for far sources.", unset=False),
     Option("nside", int, "N", "Give the sky 12 N² HEALPix pixels.", "chosen from the resolution"),
@@ -211,6 +229,7 @@ OPTIONS = _table(
 EVENT_MODEL = (
     *("angular_resolution", "k", "klein_nishina", "sensitivity", "attenuation", "projector"),
     *("attenuation_axes", "attenuation_units", "scatter", "background", "sky", "nside"),
+    *("mask", "energy_bins"),
 )
 # What the driver of every iterative method takes.
 DRIVER = ("start", "callback", "save_every")
@@ -437,7 +456,13 @@ ARRAY_OPTIONS = _table(
 _STATED = "the header's, or the format's"
 EVENT_OPTIONS = _table(
     Option("camera", str, "CAMERA.toml", "Give the camera that measured them; the store keeps it."),
-    Option("energy", str, "KEV[,KEV...]", "Give the source's lines.", "the sum of the deposits"),
+    Option(
+        "energy",
+        str,
+        "KEV[,KEV...]|LO:HI",
+        "Give the source's lines, or the range of its continuous spectrum.",
+        "the sum of the deposits",
+    ),
     Option(
         "window",
         str,
@@ -453,6 +478,12 @@ EVENT_OPTIONS = _table(
         str,
         "FILE.ori|FILE.fits",
         "Read the camera's pointing, its live time and the Earth's place from this file.",
+    ),
+    Option(
+        "track",
+        str,
+        "POSES",
+        "Read a moving camera's poses from this table: timestamp tx ty tz qx qy qz qw.",
     ),
     Option("angles", str, "LO:HI", "Keep events whose cone's angle is in this range, in degrees."),
     Option(

@@ -26,6 +26,8 @@ AMBIENT = (
     CONTINUUM,
     8e10,
 )
+# The part of it that can pass a window round the line.
+HARD = (*AMBIENT[:2], [own for own in CONTINUUM if own[1] > 600], 9e10)
 BRIGHT = (CUBE, [box(FAR.tolist())], 662, 5e10)
 MANY_BALLS = (*SCENES["balls"][:3], 1.8e8)
 REGIONS = [{"shape": "ball", "center": b["center"], "radius": b["radius"] + 5} for b in BALLS]
@@ -43,9 +45,10 @@ def _runs(hits: np.ndarray, mean: float, count: int, random: np.random.Generator
 
 
 def sky(scratch: Path) -> Iterator[Row]:
-    source, ambient = hits_of("bright", scratch, BRIGHT), hits_of("ambient", scratch, AMBIENT)
+    source = hits_of("bright", scratch, BRIGHT)
     random, toward = np.random.default_rng(0), FAR / np.linalg.norm(FAR)
-    for window, reach in (("5%", 0.05), (None, 9)):
+    for window, name, scene in (("5%", "hard", HARD), (None, "ambient", AMBIENT)):
+        ambient = hits_of(name, scratch, scene)
         how = {"camera": camera_of(CUBE), "energy": 662, "window": window}
         kept = [imported(scratch, "all", own, **how).sizes["event"] for own in (source, ambient)]
         ons = _runs(source, mean := 330 * len(source) / kept[0], 40, random)
@@ -56,7 +59,7 @@ def sky(scratch: Path) -> Iterator[Row]:
         best = {name: np.array([own[0][name] for own in found[:40]]) for name in found[0][0]}
         apart = np.degrees(np.arccos(unit_vectors(best["longitude"], best["latitude"]) @ toward))
         pulls = (best["flux"] - truth) / best["flux_error"]
-        scene = f"a far source over a continuum, {'in a 5% window' if reach < 1 else 'no window'}"
+        scene = f"a far source over a continuum, {'in a 5% window' if window else 'no window'}"
         yield (
             scene,
             "of 40 runs, those with exactly one source",

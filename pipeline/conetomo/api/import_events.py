@@ -28,13 +28,14 @@ def import_events(
     output: PathLike,
     *,
     camera: SpecSource | None = None,
-    energy: float | Sequence[float] | None = None,
+    energy: float | Sequence[float] | str | None = None,
     window: Sequence[float] | str | None = None,
     lever: Sequence[float] | None = None,
     time: Sequence[float] | None = None,
     unordered: bool = False,
     ordered: bool = False,
     orientation: PathLike | None = None,
+    track: PathLike | None = None,
     angles: Sequence[float] | None = None,
     columns: Mapping[str, str | int] | Sequence[str] | None = None,
     variable: str | None = None,
@@ -56,7 +57,8 @@ def import_events(
         output: The store to write.
         camera: A TOML file or a dict. The hits are then in its own frame, with one file for each
             of its views or a column "view". The store keeps it for `reconstruct`.
-        energy: The source's line in keV, or several. Without it, each event's deposits are summed.
+        energy: The source's line in keV, or several; or a text such as "200:1400", for a continuous
+            spectrum within that range. Without it, each event's deposits are summed.
         window: Keep events whose summed deposits are in this range, in keV; or, with a text such
             as "5%", so near to a line.
         lever: Keep events whose first two hits are this far apart, in mm.
@@ -66,6 +68,8 @@ def import_events(
             interactions. Without this, the hits' times give the order, or it is worked out.
         orientation: A MEGAlib .ori file, or COSI's FITS form of it. It gives each event its
             pointing on the sky, and may give the live time and the Earth's place.
+        track: The poses of a camera that moves: a table of `timestamp tx ty tz qx qy qz qw`, in
+            seconds and metres, on the clock of the events. It needs a physical camera.
         angles: Keep events whose angle is in this range, in degrees.
         columns: A table's own names, or positions from 1, for any of x1, y1, z1, e1, x2, y2, z2,
             e2, view, time; or event, x, y, z, energy, run, order. Or a list that says which of
@@ -104,8 +108,8 @@ def _compare_with_camera(dataset: xr.Dataset, camera: Camera) -> None:
     from conetomo.listmode.survey import event_rows
 
     data = as_events(dataset)
-    blocks = event_rows(data, column.DETAILED)
+    blocks = event_rows(data, column.TIMED)
     some = blocks.blocks[:: -(-blocks.npartitions // _MOST_BLOCKS)]  # a file may be sorted
     (rows,) = compute(some[:: len(some) // EVENT_CHUNK + 1])
-    for message in disagreements(camera, data.selection.lines, rows):
+    for message in disagreements(camera, data.selection.lines, rows, data.track()):
         warn(message)

@@ -13,7 +13,7 @@ from conetomo.model import column, layout
 from conetomo.model.arrays import Array
 from conetomo.model.column import VERTEX
 from conetomo.model.data import ConeData, Image, RadonData, VertexData, view
-from conetomo.model.events import CAMERA_KEY, EXPOSURE_FACTS, EventData, camera_facts
+from conetomo.model.events import CAMERA_KEY, EXPOSURE_FACTS, TRACK_PLACES, EventData, camera_facts
 from conetomo.model.grid import Grid, dimension_names
 from conetomo.model.profiles import ProfileData
 from conetomo.model.sizes import size_text
@@ -46,7 +46,7 @@ def info(source: Source) -> dict[str, Any]:
         "units": found.units,
     }
     if isinstance(found, Image):
-        facts |= {"bounds": found.grid.bounds_text(), **found.attrs}
+        facts |= {"bounds": found.grid.bounds_text(), **found.attrs, TRACK_PLACES: None}
         facts |= quality(found.attrs, found.units, found.grid.ndim)
     else:
         facts["dimension"] = found.ndim
@@ -69,11 +69,12 @@ def info(source: Source) -> dict[str, Any]:
 
 
 def _sky(sky: SkyImage) -> dict[str, Any]:
-    sizes = {"line": len(sky.lines)} if sky.lines else {}
+    sizes = {sky.line_name: len(sky.lines)} if sky.lines else {}
     facts = {"kind": "sky image", "sizes": sizes | {"pixel": sky.pixels.count}, **sky.attrs}
+    lines = sky.summed() if sky.line_name == "energy" else sky
     found = [
         ({"line": line} if line else {}) | peak.facts("value_units" in sky.attrs)
-        for line, values in zip(sky.lines or [None], sky.values.values, strict=True)
+        for line, values in zip(lines.lines or [None], lines.values.values, strict=True)
         for peak in peaks_of(values, sky)
     ]
     return facts | {"nside": sky.pixels.nside, **quality(sky.attrs, None, 2), "peaks": found}
@@ -110,6 +111,7 @@ def instrument_facts(data: EventData) -> dict[str, Any]:
     """The camera that a store of events keeps; and if it is physical, the exposure."""
     camera = stored_camera(data.attrs)
     attrs = Exposure.of(data, camera).attrs() if camera and camera.is_physical else {}
+    attrs |= {"track": track.summary()} if (track := data.track()) else {}
     return camera_facts(camera) | attrs | exposure_facts(attrs)
 
 

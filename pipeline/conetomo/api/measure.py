@@ -62,7 +62,8 @@ def measure(
     Returns:
         A dict for each region, and for each `line` if there are several. It has the `region`'s
         label, name or number; its `total` and `error`; its `volume`; and the `mean` in a unit of
-        volume, with `mean_error`. With `along`, `profile` has lists of `position`, `total` and
+        volume, with `mean_error`. For a continuum, `spectrum` has lists of `energy`, `total` and
+        `error`. With `along`, `profile` has lists of `position`, `total` and
         `error`. `falls_to_80` and `falls_to_50` are where it last falls through those percentages
         of its maximum, or None if it does not; each has an `_error` too.
 
@@ -86,7 +87,7 @@ def measure(
     first, *_ = images = images_of(dataset)
     check_method(first.attrs, prior)
     lines, units = [own.line for own in images if own.line], first.attrs.get("value_units")
-    yields = yields_of(line_yield, lines, units)
+    yields = yields_of(line_yield, lines, units, "energy_bins" in first.attrs)
     recorded = str(first.attrs.get("input"))
     if events is None and not is_store(place(recorded)):
         raise InputError(

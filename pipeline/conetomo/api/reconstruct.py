@@ -1,7 +1,7 @@
 """`conetomo.reconstruct`."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
@@ -55,6 +55,8 @@ def reconstruct(
     attenuation_units: str | None = None,
     scatter: bool = False,
     background: Source | None = None,
+    mask: Any = None,
+    energy_bins: int | Sequence[float] | None = None,
     projector: str = "auto",
     sky: bool = False,
     nside: int | None = None,
@@ -108,7 +110,11 @@ def reconstruct(
             selections. It is a template, whose level is fitted.
         attenuation_axes: Of NIfTI, MetaImage or DICOM: "ras" or "lps", whichever the events' x, y
             and z follow. By default the file's own coordinates are taken as they stand.
-        projector: For events: "exact", "factorised", or "auto" for whichever is cheaper.
+        mask: The voxels that may emit: an image on any grid, which is 0 elsewhere; or a cloud of
+            points, as a PLY file, a text table, or rows of x, y and z.
+        energy_bins: For a continuous spectrum: a number of equal bins, 6 by default; or their edges
+            in keV.
+        projector: For events: "exact", "factorised", "pyramid", or "auto" for the cheapest.
         sky: For events from far sources: make a HEALPix map of directions, and no volume.
         nside: Of that map; by default from the response.
         output: A store to write the image to, in bounded memory. If the run is stopped, the same
@@ -126,7 +132,8 @@ def reconstruct(
     Returns:
         A Dask-backed image. From sampled data, the scalar coordinate `smoothing` is the length that
         was used; in a store it is an attribute. With a physical camera, a voxel holds the photons
-        that it emits per second. With several lines, they are the first dimension.
+        that it emits per second. Several lines are a first dimension `line`, and the bins of a
+        continuous spectrum one called `energy`.
 
     Raises:
         InputError: If the data or an option cannot be used.

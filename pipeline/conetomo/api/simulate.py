@@ -10,7 +10,7 @@ from conetomo.io.dataset import as_dataset
 from conetomo.io.specs import SpecSource, read_spec
 from conetomo.simulation import graphs
 from conetomo.store.guard import guarded
-from conetomo.store.paths import PathLike
+from conetomo.store.paths import PathLike, stamp
 from conetomo.store.run import chosen_output, running
 
 
@@ -18,6 +18,7 @@ from conetomo.store.run import chosen_output, running
 def simulate(
     spec: SpecSource,
     *,
+    track: PathLike | None = None,
     chunks: Mapping[str, int] | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -31,6 +32,7 @@ def simulate(
 
     Args:
         spec: A TOML file, or a mapping with the same keys.
+        track: The poses of a physical camera that moves, as for `import_events`.
         chunks: Chunk sizes by dimension. The values, noise included, do not depend on them.
         output: A store to write it to. If the run is stopped, the same call goes on with it.
         overwrite: Replace that store if it exists.
@@ -42,11 +44,12 @@ def simulate(
         >>> conetomo.simulate(disk)["cone"].shape
         (128, 200, 90)
     """
-    checked = read_spec(spec)
+    checked = read_spec(spec, track)
     store = chosen_output(output, overwrite, progress, shards, dry_run)
     if store is None:
         return graphs.simulate(checked, chunks or {})
     digest = hashlib.sha256(checked.model_dump_json().encode()).hexdigest()
+    digest += stamp([checked.track]) if checked.track else ""
     with running(store, {"spec": digest, "chunks": repr(sorted((chunks or {}).items()))}) as run:
         plan = run.write(graphs.simulate(checked, chunks or {}, run))
     return plan if dry_run else as_dataset(store.path)

@@ -40,6 +40,8 @@ def sources(
     attenuation_units: str | None = None,
     scatter: bool = False,
     background: Source | None = None,
+    mask: Any = None,
+    energy_bins: int | Sequence[float] | None = None,
     plot: PathLike | None = None,
     csv: PathLike | None = None,
     overwrite: bool = False,
@@ -48,7 +50,7 @@ def sources(
 
     Errors are one standard deviation, from counting alone. They leave out the camera's own errors,
     such as those of its response, its efficiency and its place; and the noise of a background run.
-    The keywords from `angular_resolution` to `background` are those of `reconstruct`.
+    The keywords from `angular_resolution` to `energy_bins` are those of `reconstruct`.
 
     Args:
         events: A store's path or a dataset.
@@ -67,8 +69,8 @@ def sources(
         and `radius_95` in degrees, `flux` and `flux_error`. A near one has `x`, `y`, `z`, their
         `covariance`, `activity` and `activity_error`. The units are those of an image. Both have
         `significance` in σ, allowing for the search; `size`, a FWHM that is 0 for a point; the
-        `events` that they gave; and with several lines, their `line`. With `at`, the significance
-        is that of the one place, and there is an `upper_limit` at 95%.
+        `events` that they gave; and their `line` or `spectrum`, if there are several.
+        With `at`, the significance is that of the one place, with an `upper_limit` at 95%.
 
     Examples:
         >>> (found,) = conetomo.sources(conetomo.simulate(source), bounds=(-50, 50))
@@ -88,7 +90,9 @@ def sources(
         pictures.check_picture(plot, overwrite)
     with source_list.searching(data, bounds, options, threshold) as search:
         space, name = search.space, source_list.strength_name(search.space)
-        yields = yields_of(line_yield, space.setup.lines, space.setup.value_units)
+        yields = yields_of(
+            line_yield, space.setup.lines, space.setup.value_units, space.is_continuous
+        )
         place, fit = None if at is None else space.place_of(at), search.run()
         found = (
             source_list.listed(search, fit)

@@ -2,6 +2,7 @@
 
 import tempfile
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
@@ -39,6 +40,8 @@ def system(
     attenuation_units: str | None = None,
     scatter: bool = False,
     background: Source | None = None,
+    mask: Any = None,
+    energy_bins: int | Sequence[float] | None = None,
     projector: str = "auto",
     sky: bool = False,
     nside: int | None = None,

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from conetomo.camera.detection import GAIN_ERROR, CameraErrors
+from conetomo.camera.detection import CameraErrors
 from conetomo.camera.kernels import boxes
 from conetomo.camera.matter import matter_of
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.camera import ELECTRON_KEV, FWHM, Camera
+from conetomo.model.track import Track
 
 _CALIBRATE = "'conetomo calibrate' measures that, from a run of one known point source."
 # A peak is sought within these multiples of its line, and needs so many events.
@@ -80,18 +81,19 @@ def misplacements(camera: Camera, ends: Array, crystals: Array, least: float) ->
     return found
 
 
-def disagreements(camera: Camera, lines: Sequence[float], rows: Array) -> Iterator[str]:
+def disagreements(
+    camera: Camera, lines: Sequence[float], rows: Array, track: Track | None = None
+) -> Iterator[str]:
     """Warnings, from a sample of detailed rows."""
-    detection = CameraErrors(camera, lines[-1])
+    detection = CameraErrors(camera, lines[-1], track)
     has_levers, rows = (rows[:, column.LEVER] > 0).all(), detection.completed(rows)
     errors, sums = detection.errors(rows), rows[:, column.DEPOSIT]
     nearest = np.abs(np.log(np.maximum(sums, 1e-9)[:, None] / lines)).argmin(axis=1)
     for number, line in enumerate(lines):
         own = (nearest == number) & (np.abs(sums / line - 1) < 0.4)
         if own.sum() >= _LEAST_PEAK and np.ptp(sums[own]) > 1e-3 * line:
-            variance = np.median((errors.first + errors.second)[own]) + (GAIN_ERROR * line) ** 2
-            yield from _of_the_peak(sums[own], line, float(np.sqrt(variance)))
-        yield from _of_electrons(camera, line)
+            yield from _of_the_peak(sums[own], line, float(np.median(errors.sum_sigma(line)[own])))
+        yield from of_electrons(camera, line)
     ends, crystals, _ = detection.located(rows)
     hits = slice(None) if has_levers else slice(1)
     yield from _of_the_hits(camera, ends[hits], crystals[hits])
@@ -160,7 +162,7 @@ def electrons_escape(line: float, thickness: float) -> bool:
     return thickness < _RANGES * _typical_range(line)
 
 
-def _of_electrons(camera: Camera, line: float) -> Iterator[str]:
+def of_electrons(camera: Camera, line: float) -> Iterator[str]:
     for name, box, material, scatters, _ in (
         () if camera.calibration_at(line) else camera.detectors()
     ):

@@ -17,6 +17,7 @@ from conetomo.kernels.jit import strict, strict_inner
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.model.selection import Selection
+from conetomo.model.track import Track
 
 MISSING, WINDOW, SAME_PLACE = "missing value", "outside the energy window", "both hits in one place"
 NO_ANGLE, ANGLE_RANGE = "no valid angle", "outside the angle range"
@@ -39,6 +40,7 @@ def cones_of(
     selection: Selection,
     camera: Camera | None,
     as_listed: bool = False,
+    track: Track | None = None,
 ) -> Cones:
     """`hits` has rows of x1, y1, z1, e1, x2, y2, z2, e2 in mm and keV, in the camera's frame.
 
@@ -68,8 +70,9 @@ def cones_of(
         **dict(zip(_NUMBERS, numbers[:, :kept], strict=True)),
         **{name: values[places[:kept]] for name, values in extras.items()},
     }
-    if camera and camera.view:
-        poses, views = camera.poses(), variables["view"].astype(int)
+    if camera and (track or camera.view):
+        poses = track.at(variables["time"]) if track else camera.poses()
+        views = np.arange(kept) if track else variables["view"].astype(int)
         points[0, :kept] = poses.to_object(columns[:3, places[:kept]].T, views)
         points[1, :kept] = poses.turned(points[1, :kept], views)
     counted = +Counter(dict(zip(_REASONS, dropped, strict=True)))

@@ -16,8 +16,9 @@ from conetomo.camera.matter import materials_of, matter_of, owners_of
 from conetomo.camera.scattering import total_klein_nishina
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.camera import ELECTRON_KEV, FWHM, Camera
+from conetomo.model.camera import ELECTRON_KEV, FWHM, Camera, Poses
 from conetomo.model.materials import Material, material_of
+from conetomo.model.track import Track
 
 # The gain may be off by this fraction, whatever resolution is stated. And this fraction of the
 # summed deposits lie in tails that are four times as wide.
@@ -37,12 +38,25 @@ class Errors(NamedTuple):
     kind: Array  # the number of the material that scattered
     box: Array  # and that of its box, among the camera's detectors
 
+    def sum_sigma(self, energy: Array | float) -> Array:
+        """The standard deviation of the summed deposits, for a photon of that energy."""
+        return np.sqrt(self.first + self.second + (GAIN_ERROR * energy) ** 2)
+
 
 def first_deposits(rows: Array) -> Array:
     """The energy of the first hit, as stored or else from the cone's angle."""
     energy, fall = rows[:, column.ENERGY], 1 - np.cos(rows[:, column.ANGLE])
     implied = energy - energy / (1 + energy / ELECTRON_KEV * fall)
     return np.where(np.isnan(rows[:, column.FIRST]), implied, rows[:, column.FIRST])
+
+
+def placements(camera: Camera, track: Track | None, rows: Array) -> tuple[Poses, Array] | None:
+    """Poses of the camera, and the number of each event's; or None if it is never moved."""
+    if track:
+        return track.at(rows[:, column.TIME]), np.arange(len(rows))
+    if camera.view:
+        return camera.poses(), np.nan_to_num(rows[:, column.VIEW]).astype(int)
+    return None
 
 
 @dataclass(frozen=True)
@@ -88,6 +102,7 @@ class CameraErrors:
 
     camera: Camera
     top: float
+    track: Track | None = None
 
     @property
     def materials(self) -> list[Material]:
@@ -108,8 +123,8 @@ class CameraErrors:
     def _own(self, rows: Array) -> tuple[Array, Array]:
         """The vertices and the axes in the camera's frame."""
         vertices, axes = rows[:, column.VERTEX], rows[:, column.AXIS]
-        if self.camera.view:
-            poses, views = self.camera.poses(), rows[:, column.VIEW].astype(int)
+        if placed := placements(self.camera, self.track, rows):
+            poses, views = placed
             vertices, axes = poses.to_camera(vertices, views), poses.turned_back(axes, views)
         return np.ascontiguousarray(vertices), np.ascontiguousarray(axes)
 
@@ -147,8 +162,8 @@ class CameraErrors:
     ) -> Array:
         """The transmission through the camera to each vertex, from those azimuths on its cone."""
         vertices, axes = cones[:, column.VERTEX], cones[:, column.AXIS]
-        if self.camera.view:
-            poses, views = self.camera.poses(), np.nan_to_num(rows[:, column.VIEW]).astype(int)
+        if placed := placements(self.camera, self.track, rows):
+            poses, views = placed
             vertices = poses.to_camera(vertices, views)
             axes, across = poses.turned_back(axes, views), poses.turned_back(across, views)
         own = np.column_stack([vertices, axes, cones[:, [column.ANGLE, column.ENERGY]], across])
@@ -159,29 +174,40 @@ class CameraErrors:
 
         `rays` lead to its source, in the object's frame. The first deposit's density is left out.
         """
-        matter, (ends, found, _) = matter_of(self.camera), self.located(rows)
-        if self.camera.view:
-            rays = self.camera.poses().turned_back(rays, rows[:, column.VIEW].astype(int))
-        left = np.maximum(line - rows[:, column.FIRST], 1.0)
-        paths = hits.path_chances(matter, ends, found, np.ascontiguousarray(rays), line, left)
-        energies, spectra = _spectra(self.camera, self.top)
-        at = np.interp(np.log(left), np.log(energies), np.arange(_LEVELS)).clip(max=_LEVELS - 1.001)
-        kinds, low = matter.boxes[found[1], boxes.KIND].astype(int), at.astype(int)
-        excess = np.nan_to_num(rows[:, column.DEPOSIT] - line)
-        bins = np.clip((1 + excess / left) * hits.DEPOSIT_BINS, 0, hits.DEPOSIT_BINS - 1).astype(
-            int
-        )
-        whole, part = (
-            spectra[kinds, low, b] * (1 - at % 1) + spectra[kinds, low + 1, b] * (at % 1)
-            for b in (hits.DEPOSIT_BINS, bins)
-        )
-        sigma = np.sqrt(errors.first + errors.second + (GAIN_ERROR * line) ** 2)
+        whole, part = self.fates(self.paths(rows, rays), rows, np.full(len(rows), line))
+        excess, sigma = np.nan_to_num(rows[:, column.DEPOSIT] - line), errors.sum_sigma(line)
         peak = sum(
             weight * np.exp(-0.5 * np.minimum((excess / width) ** 2, 200)) / (width * 2.50663)
             for weight, width in ((1 - _ASTRAY, sigma), (_ASTRAY, 4 * sigma))
         )
-        escape = part * hits.DEPOSIT_BINS / left * np.clip(0.5 - excess / (3 * sigma), 0, 1)
-        return paths * (whole * peak + escape) / total_klein_nishina(line)
+        return whole * peak + part * np.clip(0.5 - excess / (3 * sigma), 0, 1)
+
+    def paths(self, rows: Array, rays: Array) -> tuple[Array, Array, Array]:
+        """Both hits, their boxes, and those rays, in the camera's frame."""
+        if placed := placements(self.camera, self.track, rows):
+            rays = placed[0].turned_back(rays, placed[1])
+        ends, found, _ = self.located(rows)
+        return ends, found, np.ascontiguousarray(rays)
+
+    def fates(self, paths: tuple[Array, ...], rows: Array, energies: Array) -> tuple[Array, Array]:
+        """For photons of those energies, the density of the hits times: the chance that the rest is
+        absorbed; and the density per keV of escaping with the second deposit as it is.
+        """
+        matter, (ends, found, rays) = matter_of(self.camera), paths
+        left = np.maximum(energies - rows[:, column.FIRST], 1.0)
+        reached = hits.path_chances(matter, ends, found, rays, np.array(energies), left)
+        levels, spectra = _spectra(self.camera, self.top)
+        at = np.interp(np.log(left), np.log(levels), np.arange(_LEVELS)).clip(max=_LEVELS - 1.001)
+        kinds, low = matter.boxes[found[1], boxes.KIND].astype(int), at.astype(int)
+        kept = 1 + np.nan_to_num(rows[:, column.DEPOSIT] - energies) / left
+        bins = np.clip(kept * hits.DEPOSIT_BINS, 0, hits.DEPOSIT_BINS - 1).astype(int)
+        whole, part = (
+            spectra[kinds, low, b] * (1 - at % 1) + spectra[kinds, low + 1, b] * (at % 1)
+            for b in (hits.DEPOSIT_BINS, bins)
+        )
+        nodes = np.unique(np.geomspace(energies.min(), energies.max(), 16)) if len(rows) else [1.0]
+        reached /= np.interp(energies, nodes, [total_klein_nishina(own) for own in nodes])
+        return reached * whole, reached * part * hits.DEPOSIT_BINS / left
 
 
 @functools.lru_cache(4)

@@ -8,13 +8,15 @@ are cones too: the tails that a calibration found, and that of a photon scattere
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from conetomo.camera import continuum
 from conetomo.camera.arm_kernel import VARIANCE, ArmKernel, Widths
-from conetomo.camera.detection import GAIN_ERROR, CameraErrors, Errors, StatedErrors
+from conetomo.camera.detection import CameraErrors, Errors, StatedErrors
 from conetomo.camera.object_scatter import ObjectScatter
 from conetomo.camera.scattering import klein_nishina
 from conetomo.camera.sequencing import stopping_chance
@@ -22,6 +24,7 @@ from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.calibration import ArmRow, Calibration
 from conetomo.model.camera import ELECTRON_KEV, FWHM
+from conetomo.model.energy_bins import EnergyBins
 
 # A line or an order that is less likely than this is left out, which saves projecting its cone.
 _UNLIKELY = 1e-3
@@ -49,7 +52,8 @@ class Response:
 
     Without `detection`, every cone has one width. `center` is about where the sources are, or None
     if they are far away. `angles` is the range in degrees that the events were selected by.
-    `scatter` has one for each line, if scatter in the object is modelled.
+    `scatter` has one for each line, if scatter in the object is modelled. With `bins`, each line
+    stands for one, and has a cone for an absorbed photon and another for one that escaped.
     """
 
     lines: tuple[float, ...]
@@ -60,11 +64,15 @@ class Response:
     angles: tuple[float, float] | None = None
     arm_kernel: ArmKernel | None = None
     scatter: tuple[ObjectScatter, ...] = ()
+    bins: EnergyBins | None = None
 
     @property
     def count(self) -> int:
         """The number of cones of an event. Cone t belongs to line t modulo the number of lines."""
-        return max(len(self.lines), 1) * self.orders * (1 + self._tails + bool(self.scatter))
+        fates = 2 if self.bins and isinstance(self.detection, CameraErrors) else 1
+        return (
+            max(len(self.lines), 1) * fates * self.orders * (1 + self._tails + bool(self.scatter))
+        )
 
     def _calibration(self, line: float | None) -> Calibration | None:
         if line and isinstance(self.detection, CameraErrors):
@@ -86,7 +94,8 @@ class Response:
         if self.detection is None:
             return self
         found = self._readings(sample)
-        chosen = np.concatenate([chance > 0.2 * chance.max() for _, chance, _ in found])
+        likeliest = max(chance.max() for _, chance, _ in found) if self.bins else 0
+        chosen = np.concatenate([own > 0.2 * max(own.max(), likeliest) for _, own, _ in found])
         widths = (np.concatenate(own) for own in zip(*(w for _, _, w in found if w), strict=True))
         some = Widths(*(values[chosen] if chosen.any() else values for values in widths))
         return replace(self, arm_kernel=ArmKernel.of(some, self.detection.materials, blur))
@@ -125,13 +134,12 @@ class Response:
             own = swapped(rows) if order else rows
             errors = detection.errors(own) if detection else None
             allowed = self._allows(own) if order else 1
-            for number, line in enumerate(self.lines or [None]):
-                cones, chance = self._reading(own, errors, line)
+            for number, cones, chance, spread in self._by_line(own, errors):
                 if order and self.angles:
                     angles = np.degrees(cones[:, column.ANGLE])
                     chance *= (angles >= self.angles[0]) & (angles <= self.angles[1])
                 chances.append(chance * allowed)
-                lobes.append(self._lobes(own, cones, errors, number))
+                lobes.append(self._lobes(own, cones, errors, number, spread))
         mixture = np.array(chances)
         for _ in range(2):
             mixture = mixture / np.maximum(mixture.sum(axis=0), 1e-300)
@@ -142,19 +150,46 @@ class Response:
             for (cones, share, widths), own in zip(lobe, mixture, strict=True)
         ]
 
-    def _lobes(self, rows: Array, cones: Array, errors: Errors | None, line: int) -> list[_Reading]:
+    def _by_line(
+        self, rows: Array, errors: Errors | None
+    ) -> Iterator[tuple[int, Array, Array, Array | None]]:
+        """A line's number, its cones, and their probabilities. Then for a photon that escaped from
+        a continuum, the standard deviation that its unknown energy gives the angle.
+        """
+        if self.bins and errors and isinstance(self.detection, CameraErrors):
+            how = (self.bins, self.detection, rows, errors, self._rays(rows))
+            for number, energies, angles, chance, spread in continuum.readings(*how):
+                cones = rows[:, : SKEW + 1].copy()
+                cones[:, column.ENERGY], cones[:, column.ANGLE], cones[:, SKEW] = (
+                    energies,
+                    angles,
+                    0,
+                )
+                yield number, cones, chance, spread
+            return
+        for number, line in enumerate(self.lines or [None]):
+            yield number, *self._reading(rows, errors, line), None
+
+    def _lobes(
+        self, rows: Array, cones: Array, errors: Errors | None, line: int, spread: Array | None
+    ) -> list[_Reading]:
         """Of the cones for the line with that number. Their probabilities add up to 1."""
         if errors is None:
             return [(cones, np.ones(len(rows)), None)]
         calibration = self._calibration(self.lines[line] if self.lines else None)
-        core = self._widths(rows, cones, errors)
-        shift, blur, tails = _empirical(calibration, rows, errors.box, self._tails)
+        is_summed, classed = self.is_summed or bool(self.bins and spread is None), rows
+        core = replace(self, is_summed=is_summed)._widths(rows, cones, errors)
+        if calibration and self.bins:  # its classes go by the fraction of the energy that was kept
+            classed = rows.copy()
+            classed[:, column.DEPOSIT] *= self.lines[line] / cones[:, column.ENERGY]
+        shift, blur, tails = _empirical(calibration, classed, errors.box, self._tails)
+        blur = blur if spread is None else np.hypot(blur, spread)
         flat = np.zeros(len(rows))
         found = [(cones, 1 - tails[0].sum(axis=0), _widened(core, shift, blur))]
         for share, center, sigma in zip(*tails, strict=True):
             found.append((cones.copy(), share, Widths(sigma, flat, core.kind, center, flat)))
         if self.scatter:
-            sigmas = np.sqrt(errors.first + errors.second + (GAIN_ERROR * self.lines[line]) ** 2)
+            sigmas = errors.sum_sigma(self.lines[line])
             lobe = self.scatter[line].lobe(rows[:, column.DEPOSIT], sigmas)
             chance = lobe.chance * (lobe.chance > _RARE)
             turned, first = cones.copy(), rows[:, column.FIRST]
@@ -179,6 +214,8 @@ class Response:
         cones[:, SKEW] = 0
         if line and camera:
             cones[:, column.ENERGY] = line
+        elif line and self.bins:
+            chance *= self.bins.holding(rows[:, column.ENERGY]) == self.lines.index(line)
         elif line:
             nearest = np.abs(rows[:, column.ENERGY, None] - self.lines).argmin(axis=1)
             chance *= nearest == self.lines.index(line)

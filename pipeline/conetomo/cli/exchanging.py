@@ -65,7 +65,9 @@ def import_(
         return
     purpose = "arrays in .npy, .npz, .mat, HDF5, NetCDF or TIFF files, and none is given"
     _refuse_all_but(EVENT_OPTIONS, options, purpose)
-    options["energy"] = parse_list(options.get("energy"), float, "--energy", "KEV or KEV,KEV,...")
+    if ":" not in options.get("energy", ""):
+        forms = "KEV, KEV,KEV,... or LO:HI"
+        options["energy"] = parse_list(options.get("energy"), float, "--energy", forms)
     for name in ("window", "angles", "lever", "time"):
         if name != "window" or "%" not in options.get(name, ""):
             options[name] = parse_one(options.get(name), interval, f"--{name}", "LO:HI")

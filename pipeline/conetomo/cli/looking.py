@@ -50,6 +50,7 @@ def info(
         Row("convergence", bool, "", "Draw the course of the fit, and not the image.", unset=False),
         Row("attenuation", str, "IMAGE|SPEC.toml", "Draw the outline of the body in this map."),
         Row("attenuation_axes", str, "ras|lps", "Read the map in this convention.", "the image's"),
+        Row("regions", str, "IMAGE|SPEC.toml", "Draw the spectra of these regions."),
     ]
 )
 def plot(

@@ -27,13 +27,18 @@ def simulate(
     job: Job,
     spec: SpecIn,
     out: Out,
+    track: Annotated[
+        str | None, Option(metavar="POSES", help="Move the camera along this track.")
+    ] = None,
     shards: Shards = None,
     dry_run: DryRun = False,
 ) -> None:
     """Simulate the data that a spec describes. If it is stopped, run it again to go on."""
     job.check_store(out, spec)
     with job.started(dry_run):
-        made = conetomo.simulate(spec, output=out, shards=shards, dry_run=dry_run, **job.how)
+        made = conetomo.simulate(
+            spec, track=track, output=out, shards=shards, dry_run=dry_run, **job.how
+        )
         job.conclude(out, made)
 
 

@@ -25,10 +25,13 @@ _SUMMARY = (
         "response",
         "peaks",
         "lines",
+        "energy_bins",
         "value_units",
         "photons_per_second",
         "exposure",
         "earth",
+        "track",
+        "mask",
         "attenuation_map",
         "attenuation_units",
         "in_the_object",
@@ -139,6 +142,8 @@ def _measured(value: float, error: float) -> str:
 def _lines(name: str, fact: Any, units: Mapping[str, str]) -> list[str]:
     if name == "events_dropped" and isinstance(fact, Mapping):
         return [str(sum(fact.values())), *(f"  {count} {reason}" for reason, count in fact.items())]
+    if name in ("energy_bins", "photons_per_second") and isinstance(fact, list):
+        return [", ".join(map(_text, fact))]
     if name == "materials" and isinstance(fact, list):
         return list(map(str, fact))
     if name in ("peaks", "by_lever", "by_angle", "changes", "efficiency") and isinstance(

@@ -30,9 +30,19 @@ _OTHER_IMAGES = (".raw", ".zraw", ".nrrd", ".nhdr", ".dcm", ".hdr", ".img", ".np
 _CHOICES = ("transform", "shape", "kind", "mesh", "relative_to", "faces", "launcher")
 
 
-def read_spec(source: SpecSource) -> Spec:
-    """A spec from a TOML file, or from a mapping with the same keys."""
-    spec = _validate(Spec, _with_views(_load(source)), source)
+def read_spec(source: SpecSource, track: str | os.PathLike[str] | None = None) -> Spec:
+    """A spec from a TOML file, or from a mapping with the same keys.
+
+    `track` takes the place of its own, whose path counts from the file's folder.
+    """
+    content = dict(_with_views(_load(source)))
+    if track is not None:
+        content["track"] = os.fspath(track)
+    elif isinstance(own := content.get("track"), str | os.PathLike):
+        content["track"] = str(
+            Path() / own if isinstance(source, Mapping) else Path(source).parent / own
+        )
+    spec = _validate(Spec, content, source)
     _check_plausible(_name(source, "spec"), spec.camera, spec.medium)
     return spec
 

@@ -65,7 +65,9 @@ def template_of(data: EventData, setup: Setup) -> tuple[Template, str]:
     options = {name: given[name] for name in names if name in given}
     if given.get("sensitivity") is not None and not is_camera(given["sensitivity"]):
         options["sensitivity"] = "uniform"
-    if setup.instrument.physical:
+    if setup.instrument.bins:
+        options["energy_bins"] = setup.instrument.bins
+    elif setup.instrument.physical:
         attrs["source_energy"] = list(setup.instrument.lines)
     unpointed = {n: v for n, v in data.variables.items() if not n.startswith("pointing")}
     data, options = (

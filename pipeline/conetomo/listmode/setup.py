@@ -59,6 +59,9 @@ class Setup(ABC):
 
     `prepare` then works out the model: its `settings`, which saved iterations must share, and the
     `facts` that the image records besides. `value_units` is empty if the image is in counts.
+
+    `lines` labels the image's first dimension, if it has one. Its `line_name` is "line", or
+    "energy" for the bins of a continuous spectrum, which the model takes as lines.
     """
 
     frame: Frame
@@ -71,7 +74,9 @@ class Setup(ABC):
         self.instrument, self.rows, self.survey = surveyed_events(
             wanted.data, wanted.options, wanted.progress, columns, not wanted.is_background
         )
-        self.lines = self.instrument.lines if len(self.instrument.lines) > 1 else ()
+        bins, lines = self.instrument.bins, self.instrument.lines
+        self.lines = (bins.centers if bins else lines) if len(lines) > 1 else ()
+        self.line_name = "energy" if bins else "line"
         self.usable_events = self.survey.measured
         self.template: FittedTemplate | None = None
         self._template_checksum: str | None = None

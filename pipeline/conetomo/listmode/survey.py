@@ -17,6 +17,7 @@ from conetomo.listmode.kernels.rows import check_rows, survey_rows
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.events import EVENT_CHUNK, STORED, EventData
+from conetomo.model.grid import Grid
 from conetomo.runtime.compute import compute
 
 # The bytes that a task holds for each event of its block, while it checks or sorts them.
@@ -127,6 +128,11 @@ class Survey:
     def some(self, count: int) -> Array:
         """A random part of the sample. Even steps could fall in with a period in the file."""
         return self.sample[np.sort(np.random.default_rng(0).permutation(len(self.sample))[:count])]
+
+    def fraction_within(self, grid: Grid) -> float:
+        """Of the vertices."""
+        vertices = self.sample[:, column.VERTEX]
+        return float(np.all((vertices > grid.lower) & (vertices < grid.upper), axis=1).mean())
 
     def checksum(self) -> str:
         """A checksum of the cones and their energies, in order, and of the other columns that are

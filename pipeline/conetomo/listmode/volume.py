@@ -16,9 +16,10 @@ from conetomo.graph.schedule import Cost
 from conetomo.graph.tasks import Tasks
 from conetomo.listmode.grouping import Grouping
 from conetomo.listmode.model.field_of_view import grid_for
+from conetomo.listmode.model.mask import mask_of
 from conetomo.listmode.model.system_model import system_model
 from conetomo.listmode.projectors import choice
-from conetomo.listmode.projectors.cells import Cells
+from conetomo.listmode.projectors.cells import Cells, exact_cost
 from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.projectors.partitioning import ByCell
 from conetomo.listmode.setup import FittedTemplate, Setup, Wanted
@@ -27,7 +28,7 @@ from conetomo.listmode.survey import EVENT_BYTES
 from conetomo.listmode.system import EventSystem
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.field import Field, Spans
+from conetomo.model.field import Blockwise, Spans
 from conetomo.model.images import Frame
 from conetomo.solvers.blocks import VOXEL_BYTES, Image, ImageLayout
 from conetomo.store.paths import Place
@@ -54,7 +55,10 @@ class Volume(Setup):
         self.grid = grid_for(wanted.size, bounds, self.survey, wanted.data)
         self.lead = (len(self.lines),) if self.lines else ()
         chunk = image_chunk(self.grid, self.lead)
-        self.frame = Frame.of(self.grid, chunk, wanted.data.units, self.lines)
+        self.frame = Frame.of(self.grid, chunk, wanted.data.units, self.lines, self.line_name)
+        self.mask: Array | None = None
+        if "mask" in wanted.options:
+            self.mask, self._masked = mask_of(wanted.options["mask"], self.grid, wanted.data.units)
 
     def cost(self, name: str) -> Cost:
         layout, is_penalised = ImageLayout.of(self.grid, self.lead), self.wanted.is_penalised
@@ -68,7 +72,11 @@ class Volume(Setup):
 
     def prepare(self) -> None:
         known = (self.instrument, self.rows, self.survey, self.grid, self.options)
-        model = system_model(*known, self.wanted.is_penalised or "background" in self.options)
+        earlier, needs_background = (
+            self.wanted.earlier,
+            self.wanted.is_penalised or "background" in self.options,
+        )
+        model = system_model(*known, needs_background, earlier.get("model"))
         self.fit_template()
         if self.template:
             template = partial(
@@ -77,10 +85,19 @@ class Volume(Setup):
             model = replace(model, matrix=replace(model.matrix, template=template))
         self.model = model
         self.projector, self.cells = choice.choose_projector(
-            self.projector, model.matrix, self.survey, self.wanted.subsets
+            self.projector,
+            model.matrix,
+            self.survey,
+            self.wanted.subsets,
+            earlier.get("projector") != "factorised",
         )
         self.settings, self.facts = model.settings | {"projector": self.projector}, model.facts
         self.value_units = "photons/s" if model.is_absolute else ""
+        if self.mask is not None:
+            self.settings["mask_digest"] = hashlib.sha256(np.packbits(self.mask).data).hexdigest()[
+                :16
+            ]
+            self.facts = self.facts | {"mask": self._masked}
 
     def template_sensitivity(self) -> float:
         in_flux = self.model.matrix.is_absolute and self.template_events()
@@ -94,7 +111,7 @@ class Volume(Setup):
 
     def _system(self, folder: Place | None, prefers_numpy: bool) -> EventSystem:
         model, layout = self.model, ImageLayout.of(self.grid, self.lead, prefers_numpy).spread()
-        sensitivity = _filled(layout, model.sensitivity)
+        sensitivity = _filled(layout, model.sensitivity, self.mask)
         if not (np.isfinite(sensitivity).all() & (sensitivity.min() >= 0) & sensitivity.any()):
             raise InputError(
                 "The sensitivity must be finite, not negative, and not zero on all the grid."
@@ -125,20 +142,23 @@ class Volume(Setup):
             "bounds": [*grid.lower, *grid.upper],
             "sensitivity": digest.hexdigest(),
             "attenuation": model.settings.get("attenuation"),
+            "mask_digest": self.settings.get("mask_digest"),
         }
 
     def statistics(self, image: Image, system: EventSystem, events: int) -> dict[str, Any]:
         found: dict[str, Any] = assess(image, system.sensitivity, self.model, events)
         if self.projector != "exact":
-            found["projector_cells"] = len(self.cells.atlases)
             found["projector_error"] = self._projector_error(image, system.layout)
+        if self.projector == "factorised":
+            found["projector_cells"] = len(self.cells.atlases)
             found["share_by_exact"] = self.cells.exact_fraction
         return found
 
     def _projector_error(self, image: Image, layout: ImageLayout) -> float:
         """The relative L2 difference from the exact projector, on a sample of the events."""
         matrix, blocks = self.model.matrix, len(layout.spans())
-        affordable = max(self.cells.cost, choice.QUICK_PASS) / self.cells.event_costs[-1]
+        each = exact_cost(matrix, self.survey.sample)
+        affordable = max(self.cells.cost, choice.QUICK_PASS) / each
         rows = da.from_array(self.survey.some(int(np.clip(affordable, *_ERROR_SAMPLE))), -1, False)
         found, exact = (
             EventSystem(
@@ -153,27 +173,37 @@ def _in_flux(template: FittedTemplate, matrix: Matrix, rows: Array, flat: Array)
     """From a flux per cm² to the unit of the voxels' columns. Those count the distance in units of
     the projector's, and the camera's own transmission in units of its mean over the grid.
     """
-    assert matrix.transmission
-    scale = 4 * math.pi * matrix.projector.distance**2 / 100
-    return scale * template(rows) / matrix.transmission.mean_in_camera(rows)
+    values = 4 * math.pi * matrix.projector.distance**2 / 100 * template(rows)
+    if matrix.transmission and matrix.transmission.camera:
+        return values / matrix.transmission.mean_in_camera(rows)
+    return values
 
 
 def _relative(template: FittedTemplate, matrix: Matrix, rows: Array, flat: Array) -> Array:
     return flat * template.over_flat(rows)
 
 
-def _filled(layout: ImageLayout, fields: Sequence[Field]) -> Image:
+def _filled(layout: ImageLayout, fields: Sequence[Blockwise], mask: Array | None) -> Image:
     """An image from a field for each line."""
     if layout.is_numpy:
-        return _block(fields, layout.spans()[0], float)
+        return _block(fields, mask, layout.spans()[0], float)
     call = Tasks()
     blocks = [
-        call("sensitivity", _block, call.shared(fields), spans, np.float32, on=worker)
+        call(
+            "sensitivity",
+            _block,
+            call.shared(fields),
+            call.shared(mask),
+            spans,
+            np.float32,
+            on=worker,
+        )
         for spans, worker in zip(layout.spans(), layout.workers(), strict=True)
     ]
     return layout.computed(call, blocks)[0]
 
 
-def _block(fields: Sequence[Field], spans: Spans, dtype: Any) -> Array:
+def _block(fields: Sequence[Blockwise], mask: Array | None, spans: Spans, dtype: Any) -> Array:
     blocks = [field.on(spans).astype(dtype, copy=False) for field in fields]
+    blocks = blocks if mask is None else [own * mask[tuple(spans)] for own in blocks]
     return np.stack(blocks) if len(blocks) > 1 else blocks[0]

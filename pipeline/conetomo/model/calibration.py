@@ -1,6 +1,6 @@
 """What `calibrate` measured at one line, beyond what the camera's physics explains."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -59,6 +59,16 @@ class Calibration(Table):
     energy: Length
     efficiency: tuple[EfficiencyRow, ...] = ()
     arm: tuple[ArmRow, ...] = ()
+
+    def moved_to(self, energy: float) -> Self:
+        """The same at another line, where a sum of deposits counts as a fraction of the line."""
+        ratio = energy / self.energy
+        parts: dict[str, Any] = {"efficiency": self.efficiency, "arm": self.arm}
+        rows = {
+            name: tuple(row.model_copy(update={"sum": ratio * row.sum}) for row in own)
+            for name, own in parts.items()
+        }
+        return self.model_copy(update={"energy": energy, **rows})
 
     def efficiencies(self, least_sum: float, boxes: int, degrees: Array) -> Array:
         """As (scatterer, angle), for a window that begins at that fraction of the line."""

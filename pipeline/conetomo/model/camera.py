@@ -1,5 +1,6 @@
 """A Compton camera, as boxes, and the places where it stands."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -34,6 +35,8 @@ _MOST_BOXES = 20_000
 _SHARED = ("size", "material", "density", "energy_resolution", "threshold", "count", "pitch")
 # A calibration holds for lines within this fraction of its own.
 _SAME_LINE = 0.1
+# In a continuous spectrum, it holds for the bins within this factor.
+_NEAR_BIN = 2.0
 
 
 class View(Table):
@@ -223,6 +226,17 @@ class Camera(Extended):
     def calibration_at(self, line: float) -> Calibration | None:
         near = [own for own in self.calibration or () if abs(line / own.energy - 1) <= _SAME_LINE]
         return min(near, key=lambda own: abs(own.energy - line), default=None)
+
+    def calibrated_for(self, energies: Sequence[float]) -> Self:
+        """For a continuous spectrum: each of those energies takes the nearest calibration."""
+        found = []
+        for energy in energies:
+            ratios = {
+                own: max(own.energy / energy, energy / own.energy) for own in self.calibration or ()
+            }
+            if ratios and ratios[nearest := min(ratios, key=ratios.__getitem__)] <= _NEAR_BIN:
+                found.append(nearest.moved_to(energy))
+        return self.model_copy(update={"calibration": tuple(found) or None})
 
     def efficiency_at(self, line: float, least_sum: float, degrees: Array) -> Array:
         """As (scatterer, angle), for the events whose deposits sum to at least so many keV."""

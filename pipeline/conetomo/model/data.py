@@ -103,13 +103,14 @@ class RadonData(Sampled):
 
 @dataclass(frozen=True)
 class Image:
-    """`line` is its energy in keV, if it is one of a dataset's several."""
+    """`line` is its energy in keV, if it is one of several along a dimension of that name."""
 
     values: xr.Variable
     grid: Grid
     units: str | None
     attrs: dict[Any, Any]
     line: float | None = None
+    line_name: str = "line"
 
 
 def view(
@@ -188,32 +189,43 @@ def images_of(dataset: xr.Dataset) -> list[Image]:
         raise InputError(f"This is {kind} data, not an image. Reconstruct it first.")
     if is_sky(dataset):
         raise InputError("This is an image of the sky, and that needs a volume.")
-    if "line" not in dataset["image"].dims:
-        return [_image(dataset)]
-    lines = layout.coordinate(dataset, "line", ("line",)).tolist()
-    return [replace(_image(dataset.isel(line=i)), line=line) for i, line in enumerate(lines)]
+    name, lines = layout.lines_of(dataset)
+    images = (_image(dataset.isel({name: i})) for i in range(len(lines)))
+    pairs = zip(images, lines, strict=True)
+    return [replace(own, line=line, line_name=name) for own, line in pairs] or [_image(dataset)]
 
 
 def at_line(dataset: xr.Dataset, line: float | None) -> xr.Dataset:
-    """The image of that line in keV alone; or for None, all that there is."""
+    """The image of that line in keV alone, or of the bin that holds it; or for None, all of it."""
     if line is None:
         return dataset
     if "image" not in dataset.data_vars:
         images_of(dataset)
-    has_lines = "line" in dataset["image"].dims
-    lines = (dataset.attrs | dataset["image"].attrs).get("lines", [])
-    lines = layout.coordinate(dataset, "line", ("line",)).tolist() if has_lines else lines
+    name, has_lines = layout.lines_of(dataset)
+    lines = has_lines or (dataset.attrs | dataset["image"].attrs).get("lines", [])
     near = [i for i, own in enumerate(lines) if abs(line - own) < 1e-3 * own]
+    if name == "energy" and (edges := bin_edges(dataset))[0] <= line <= edges[-1]:
+        near = [int(np.searchsorted(edges[1:-1], line, "right"))]
     if not near:
         held = f"the lines {_listed(lines)} keV" if lines else "no lines"
         raise InputError(f"`--line` is {line:g}, but the image has {held}.")
     if not has_lines:
         return dataset
-    chosen = dataset.isel(line=near[0], drop=True).copy()
+    chosen = dataset.isel({name: near[0]}, drop=True).copy()
     for attrs in (chosen.attrs, chosen["image"].attrs):
         attrs.update({key: attrs[key][near[0]] for key in ("photons_per_second",) if key in attrs})
         attrs["lines"] = [lines[near[0]]]
     return chosen
+
+
+def bin_edges(dataset: xr.Dataset) -> Array:
+    """Of an image with a dimension `energy`: as it records them, or else between its centres."""
+    centers = np.array(layout.lines_of(dataset)[1])
+    edges = np.ravel((dataset.attrs | dataset["image"].attrs).get("energy_bins", ()))
+    if len(edges) == len(centers) + 1:
+        return edges
+    padded = np.pad(centers, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
 
 
 def as_image(dataset: xr.Dataset) -> Image:

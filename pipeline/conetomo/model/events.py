@@ -14,6 +14,7 @@ from conetomo.model.camera import Camera
 from conetomo.model.materials import described
 from conetomo.model.orientation import Orientation
 from conetomo.model.selection import Selection
+from conetomo.model.track import Track
 
 # Events in one stored chunk, and the most in one task.
 EVENT_CHUNK = 2**16
@@ -69,6 +70,7 @@ class EventData:
     units: str | None
     attrs: dict[Any, Any]
     orientation_variables: Mapping[str, xr.Variable] = field(default_factory=dict)
+    track_variables: Mapping[str, xr.Variable] = field(default_factory=dict)
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> EventData:
@@ -86,8 +88,15 @@ class EventData:
         if (order := layout.component_order(dataset)) != [0, 1, 2]:
             found = {n: v[:, order] if v.ndim == 2 else v for n, v in found.items()}
         units = layout.units_of(dataset, "vertex_position")
-        others = {str(n): v for n, v in dataset.variables.items() if "orientation" in v.dims}
-        return cls(found, layout.angle_unit(dataset), units, dict(dataset.attrs), others)
+        others = (
+            {str(n): v for n, v in dataset.variables.items() if dim in v.dims}
+            for dim in ("orientation", "track")
+        )
+        return cls(found, layout.angle_unit(dataset), units, dict(dataset.attrs), *others)
+
+    def track(self) -> Track | None:
+        """That of `import --track`, which is read now."""
+        return Track.stored(self.track_variables)
 
     def orientation(self) -> Orientation | None:
         """That of `import --orientation`, which is read now."""
@@ -109,6 +118,8 @@ TIME_FRACTIONS = "time_shares"
 FILE_EVENTS, FILE_TIMES = "input_events", "input_times"
 # The attributes that say what the scale of a result in real units rests on.
 EXPOSURE_FACTS = ("exposure_seconds", "exposure_source", "materials", "events_starting_with_a_pair")
+# Of an image: where a moving camera was, at even steps of the time.
+TRACK_PLACES = "track_places"
 # Whether the files held only angles, so that every vertex was put at the origin.
 DIRECTIONS_ONLY = "directions_only"
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +13,12 @@ from conetomo.model.grid import Grid
 Spans = Sequence[slice]
 # A fraction of the peak, below which an inverse-square law counts as zero.
 _FLOOR = 1e-9
+
+
+class Blockwise(Protocol):
+    """An image that is made a block at a time."""
+
+    def on(self, spans: Spans = ...) -> Array: ...
 
 
 @dataclass(frozen=True)

@@ -116,6 +116,10 @@ class Grid:
             values = np.moveaxis(np.tensordot(shares, values, (1, -1 - d)), 0, -1 - d)
         return values
 
+    def fractions_in(self, is_inside: Array, other: Grid) -> Array:
+        """How much of each voxel of another grid lies in those voxels of this one."""
+        return self.rebinned(is_inside, other) * (self.spacing / other.spacing).prod()
+
     def part(self, ranges: Sequence[tuple[int, int]]) -> Grid:
         """The sub-grid of the (start, stop) index ranges, which are in array order."""
         start, stop = np.array(ranges)[::-1].T

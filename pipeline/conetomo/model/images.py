@@ -28,19 +28,28 @@ class Frame:
 
     @classmethod
     def of(
-        cls, grid: Grid, chunk: tuple[int, ...], units: str | None, lines: Sequence[float] = ()
+        cls,
+        grid: Grid,
+        chunk: tuple[int, ...],
+        units: str | None,
+        lines: Sequence[float] = (),
+        line_name: str = "line",
     ) -> "Frame":
         def labelled(values: da.Array, attrs: Mapping[str, Any]) -> xr.DataArray:
-            return image_array(values, grid, units, attrs, lines=lines)
+            return image_array(values, grid, units, attrs, lines=lines, line_name=line_name)
 
         coords = dict(zip(grid.dims, grid.centers()[::-1], strict=True))
-        return cls(({"line": np.array(lines)} if lines else {}) | coords, chunk, labelled)
+        return cls(({line_name: np.array(lines)} if lines else {}) | coords, chunk, labelled)
 
     def values_of(self, image: Any, role: str) -> Any:
         """A user's array; or the values of a labelled image, which must lie on this grid."""
         image = image["image"] if isinstance(image, xr.Dataset) and "image" in image else image
         for name, ours in self.coords.items():
-            if isinstance(image, xr.DataArray) and name in image.indexes and name != "line":
+            if (
+                isinstance(image, xr.DataArray)
+                and name in image.indexes
+                and name not in layout.SPECTRAL
+            ):
                 image = image if image.indexes[name].is_monotonic_increasing else image.sortby(name)
                 theirs, slack = image[name].values, 0.01 * np.ptp(ours[:2]) or np.inf
                 if len(theirs) != len(ours) or np.abs(theirs - ours).max() > slack:
@@ -83,6 +92,7 @@ def image_array(
     attrs: Mapping[str, Any],
     statistics: Mapping[str, da.Array] = {},
     lines: Sequence[float] = (),
+    line_name: str = "line",
 ) -> xr.DataArray:
     """`statistics` are numbers that the graph works out. They become scalar coordinates.
 
@@ -96,7 +106,7 @@ def image_array(
     coords |= {name: (name, x, unit) for name, x in zip(grid.names, grid.centers(), strict=True)}
     attrs = {**attrs, "voxel_size": grid.spacing.tolist(), "version": __version__}
     if lines:
-        coords["line"] = ("line", list(lines), {"units": "keV"})
+        coords[line_name] = (line_name, list(lines), {"units": "keV"})
     return xr.DataArray(
-        values, coords, ("line", *grid.dims) if lines else grid.dims, "image", attrs
+        values, coords, (line_name, *grid.dims) if lines else grid.dims, "image", attrs
     )

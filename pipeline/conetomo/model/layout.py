@@ -192,3 +192,15 @@ def _names(names: list[Hashable]) -> str:
 
 def _either(names: tuple[str, ...]) -> str:
     return f"{_names(list(names[:-1]))} or '{names[-1]}'"
+
+
+# The first dimension of an image with several lines, or with the bins of a continuous spectrum.
+SPECTRAL = ("line", "energy")
+
+
+def lines_of(dataset: xr.Dataset) -> tuple[str, tuple[float, ...]]:
+    """That dimension's name, and its values in keV, of which there are none if it is absent."""
+    for name in SPECTRAL:
+        if name in dataset["image"].dims:
+            return name, tuple(coordinate(dataset, name, (name,)).tolist())
+    return SPECTRAL[0], ()

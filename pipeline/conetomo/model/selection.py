@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from conetomo.errors import InputError
+from conetomo.model.camera import LEAST_KEV
 
 Range = tuple[float, float]
 MOST_LINES = 16
@@ -19,6 +20,7 @@ _ATTRIBUTES = {
     "angles": "angle_range",
     "lever": "lever_range",
     "time": "time_range",
+    "spectrum": "source_energy_range",
 }
 
 
@@ -26,7 +28,8 @@ _ATTRIBUTES = {
 class Selection:
     """Energies are in keV, angles in degrees, the lever in mm and times in seconds.
 
-    The summed deposits must lie in `window`, and within `percent` of a line.
+    The summed deposits must lie in `window`, and within `percent` of a line. For a continuous
+    spectrum there are no lines, and they must lie within its range, `spectrum`.
     """
 
     lines: tuple[float, ...] = ()
@@ -35,12 +38,17 @@ class Selection:
     angles: Range | None = None
     lever: Range | None = None
     time: Range | None = None
+    # Left out of the text, of which saved iterations record a digest.
+    spectrum: Range | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Selection:
         """From the keywords of `import_events`, which are checked."""
-        lines, window, percent = _lines(options.get("energy")), options.get("window"), None
-        if isinstance(window, str):
+        energy, spectrum = options.get("energy"), None
+        if isinstance(energy, str) and ":" in energy:
+            energy, spectrum = None, _range(energy, "`--energy`", math.inf, LEAST_KEV)
+        lines, window, percent = _lines(energy), options.get("window"), None
+        if isinstance(window, str) and ":" not in window:
             percent, window = _percent(window, lines), None
         return cls(
             lines,
@@ -49,6 +57,7 @@ class Selection:
             _range(options.get("angles"), "`--angles`", 180),
             _range(options.get("lever"), "`--lever`", math.inf),
             _range(options.get("time"), "`--time`", math.inf, -math.inf),
+            spectrum,
         )
 
     @classmethod
@@ -68,7 +77,10 @@ class Selection:
 
     def within(self, earlier: Selection) -> Selection:
         """For events that have passed another selection. Its lines stay, unless this has some."""
-        lines, percent = self.lines or earlier.lines, self.percent
+        lines, percent = self.lines or (() if self.spectrum else earlier.lines), self.percent
+        spectrum = None if lines else self.spectrum or earlier.spectrum
+        if earlier.spectrum and spectrum != earlier.spectrum:
+            earlier = replace(earlier, window=earlier.windows()[0])
         if earlier.percent and lines != earlier.lines:
             ends = np.array(earlier.windows())
             earlier = replace(earlier, window=(float(ends.min()), float(ends.max())))
@@ -78,7 +90,7 @@ class Selection:
         for name in ("window", "angles", "lever", "time"):
             both = [own for one in (self, earlier) if (own := getattr(one, name))]
             ranges[name] = (max(r[0] for r in both), min(r[1] for r in both)) if both else None
-        return Selection(lines, percent=percent, **ranges)
+        return Selection(lines, percent=percent, spectrum=spectrum, **ranges)
 
     def attrs(self) -> dict[str, Any]:
         found = {key: getattr(self, name) for name, key in _ATTRIBUTES.items()}
@@ -92,6 +104,8 @@ class Selection:
     def windows(self) -> list[Range]:
         """The summed deposits must lie in one of these."""
         low, high = self.window or (-math.inf, math.inf)
+        if self.spectrum:
+            low, high = max(low, self.spectrum[0]), min(high, self.spectrum[1])
         if self.percent is None:
             return [(low, high)]
         reaches = [(line, line * self.percent / 100) for line in self.lines]
@@ -129,10 +143,14 @@ def _percent(text: str, lines: Sequence[float]) -> float:
 
 
 def _range(
-    limits: Sequence[float] | None, option: str, most: float, least: float = 0
+    given: Sequence[float] | str | None, option: str, most: float, least: float = 0
 ) -> Range | None:
-    if limits is None:
+    if given is None:
         return None
+    try:
+        limits = [float(own) for own in (given.split(":") if isinstance(given, str) else given)]
+    except (TypeError, ValueError):
+        raise InputError(f"{option} takes two numbers, LO:HI; got {given!r}.") from None
     if (
         len(limits) != 2
         or not least <= limits[0] < limits[1] <= most

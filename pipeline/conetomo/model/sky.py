@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -93,18 +93,23 @@ class SkyImage:
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> SkyImage:
-        has_lines, count = "line" in dataset["image"].dims, dataset.sizes["pixel"]
-        values = layout.variable(dataset, "image", ("line", "pixel") if has_lines else ("pixel",))
+        (name, lines), count = layout.lines_of(dataset), dataset.sizes["pixel"]
+        values = layout.variable(dataset, "image", (name, "pixel") if lines else ("pixel",))
         pixels = Pixels(math.isqrt(count // 12))
         if pixels.count != count:
             raise InputError(
                 f"The image has {count} pixels, but a whole HEALPix map has 12 nside²."
             )
-        lines = layout.coordinate(dataset, "line", ("line",)).tolist() if has_lines else []
         attrs = {**dataset.attrs, **values.attrs}
-        return cls(
-            values if has_lines else values.set_dims(("line", "pixel")), pixels, tuple(lines), attrs
-        )
+        return cls(values.set_dims((name, "pixel")), pixels, lines, attrs)
+
+    @property
+    def line_name(self) -> str:
+        return str(self.values.dims[0])
+
+    def summed(self) -> SkyImage:
+        """Over all its lines."""
+        return replace(self, values=self.values.sum(self.line_name, keepdims=True), lines=())
 
     @property
     def is_galactic(self) -> bool:
@@ -116,11 +121,11 @@ def is_sky(dataset: xr.Dataset) -> bool:
 
 
 def sky_array(
-    pixels: Pixels, lines: Sequence[float], values: da.Array, attrs: Mapping[str, Any]
+    pixels: Pixels, lines: Sequence[float], name: str, values: da.Array, attrs: Mapping[str, Any]
 ) -> xr.DataArray:
     pairs = zip(("longitude", "latitude"), angles_of(pixels.vectors), strict=True)
     coords: dict[str, Any] = {name: ("pixel", own, {"units": "deg"}) for name, own in pairs}
     if lines:
-        coords["line"] = ("line", list(lines), {"units": "keV"})
+        coords[name] = (name, list(lines), {"units": "keV"})
     attrs = {**attrs, "nside": pixels.nside, "ordering": "RING", "version": __version__}
-    return xr.DataArray(values, coords, ("line", "pixel") if lines else ("pixel",), "image", attrs)
+    return xr.DataArray(values, coords, (name, "pixel") if lines else ("pixel",), "image", attrs)

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from conetomo.model import points
 from conetomo.model.arrays import Array
+from conetomo.model.boxes import Extended
 from conetomo.model.camera import Camera
 from conetomo.model.emission import Events, Media
 from conetomo.model.grid import MOST_VALUES
@@ -157,7 +158,9 @@ _NEEDS = {
 }
 
 
-class Spec(Table):
+class Spec(Extended):
+    OPTIONAL = ("track",)
+
     transform: Literal["cone", "beam", "radon", "events"] = "cone"
     k: Annotated[float, Field(gt=-1, le=100)] | None = None
     units: str | None = None
@@ -170,6 +173,7 @@ class Spec(Table):
     events: Events | None = None
     camera: Camera | None = None
     medium: Media | None = None
+    track: str | None = None
     phantom: Annotated[tuple[AnyShape, ...], Field(min_length=1)]
 
     @model_validator(mode="after")
@@ -210,7 +214,9 @@ class Spec(Table):
             raise ValueError(f"'{key}' needs a physical camera, whose boxes name their 'material'")
         if is_physical and differ(self.units, "mm"):
             raise ValueError(f"a physical camera is in mm, but 'units' is '{self.units}'")
-        lines = self.events.rates() if self.events else {}
+        if self.track and not is_physical:
+            raise ValueError("'track' needs a physical camera, whose boxes name their 'material'")
+        lines = self.events.rates() if self.events and not len(self.events.parts()) else {}
         for i, shape in enumerate(self.phantom, 1):
             if shape.energy is not None and shape.energy not in lines:
                 raise ValueError(f"'phantom[{i}].energy' is not a line of 'events.energy'")

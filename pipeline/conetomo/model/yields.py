@@ -8,10 +8,14 @@ import numpy as np
 from conetomo.errors import InputError
 
 
-def yields_of(given: Any, lines: Sequence[float], value_units: str | None) -> dict[Any, float]:
+def yields_of(
+    given: Any, lines: Sequence[float], value_units: str | None, is_continuous: bool
+) -> dict[Any, float]:
     """By line, or for None if there is only one; and nothing if none is given."""
     if given is None:
         return {}
+    if is_continuous:
+        raise InputError("`--yield` is for lines, and this is a continuous spectrum.")
     if value_units != "photons/s":
         raise InputError(
             "`--yield` needs photons a second, which only a volume and a physical camera give. "

@@ -50,7 +50,13 @@ def errors(found: Image, spec: SpecSource, progress: bool) -> dict[str, float]:
         "max_error": float(worst),
     }
     events, line = read_spec(spec).events, _line_of(found)
-    if "value_units" in found.attrs and events and events.photons and line:
+    if (
+        "value_units" in found.attrs
+        and events
+        and events.photons
+        and line
+        and not len(events.parts())
+    ):
         total = float(compute(lazy(found.values).sum(dtype=float))[0])
         facts["photons_over_truth"] = total / events.rates()[_nearest(events, line)]
     return facts

@@ -1,9 +1,10 @@
 """The regions that `measure` takes: shapes, or the labels of an image on any grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from conetomo.errors import InputError
@@ -12,7 +13,7 @@ from conetomo.io.dataset import as_dataset, is_description
 from conetomo.io.specs import read_regions
 from conetomo.model import regions
 from conetomo.model.arrays import Array
-from conetomo.model.data import as_image
+from conetomo.model.data import Image, as_image
 from conetomo.model.grid import Grid
 from conetomo.model.phantom import Ellipsoid
 from conetomo.model.units import length_ratio
@@ -38,20 +39,25 @@ def regions_of(source: Any, units: str | None) -> dict[int | str, Fractions]:
     return {n: partial(_in_shape, own, ratio) for n, own in zip(names, spec.region, strict=True)}
 
 
+def sums_over(places: Mapping[int | str, Fractions], images: Sequence[Image]) -> dict[str, Array]:
+    """For each region, its sum in each of the images."""
+    values, grid = da.stack([lazy(own.values) for own in images]), images[0].grid
+    return {
+        str(name): compute((values * fractions(grid)).sum(axis=(1, 2, 3)))[0]
+        for name, fractions in places.items()
+    }
+
+
 def _in_shape(shape: Any, ratio: float, grid: Grid) -> Array:
     center, grid = shape.center or (0.0,) * 3, grid.scaled(ratio)
     if len(center) != 3 or len(getattr(shape, "radii", center)) != 3:
         raise InputError("The image is 3D, so a region's 'center' and 'radii' need three numbers.")
     if isinstance(shape, regions.Box):
         box = Grid((1, 1, 1), *(tuple(center + np.multiply(shape.size, s)) for s in (-0.5, 0.5)))
-        return _in_voxels(np.ones((1, 1, 1)), box, grid)
+        return box.fractions_in(np.ones((1, 1, 1)), grid)
     if isinstance(shape, regions.Gaussian):
         return voxel_means([Ellipsoid(center, (regions.WIDTHS * shape.width,) * 3)], grid)
     return voxel_means(shape.model_copy(update={"density": 1.0}).bodies(3), grid)
-
-
-def _in_voxels(is_inside: Array, theirs: Grid, grid: Grid) -> Array:
-    return theirs.rebinned(is_inside, grid) * (theirs.spacing / grid.spacing).prod()
 
 
 def _labelled(source: Any, units: str | None) -> dict[int | str, Fractions]:
@@ -71,5 +77,5 @@ def _labelled(source: Any, units: str | None) -> dict[int | str, Fractions]:
     numbers = numbers[:-1].reshape(values.shape)
     for number, box in enumerate(ndimage.find_objects(numbers), 1):
         part = grid.part([(span.start, span.stop) for span in box])
-        found[int(labels[number])] = partial(_in_voxels, numbers[box] == number, part)
+        found[int(labels[number])] = partial(part.fractions_in, numbers[box] == number)
     return dict(found.items())

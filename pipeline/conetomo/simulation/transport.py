@@ -5,8 +5,9 @@ photons give an event; and the second follows only those again.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -18,22 +19,26 @@ from conetomo.camera.kernels.boxes import COMPTON, ENERGIES, TOTAL
 from conetomo.camera.matter import check_line, coefficients, matter_of
 from conetomo.errors import InputError
 from conetomo.graph.schedule import Cost, end, keep
+from conetomo.io.track_file import read_track
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.boxes import extents
-from conetomo.model.camera import LEAST_KEV, MOST_KEV, Camera
+from conetomo.model.camera import LEAST_KEV, MOST_KEV, Camera, Poses
 from conetomo.model.emission import Medium
 from conetomo.model.events import EVENT_CHUNK, STORED, VARIABLES, camera_attribute, events_dataset
 from conetomo.model.materials import dense
 from conetomo.model.phantom import Body, Gaussian
 from conetomo.model.selection import Selection
 from conetomo.model.spec import Spec
+from conetomo.model.track import Track, carried
 from conetomo.runtime.compute import compute, persist
 from conetomo.simulation.kernels.emission import WIDTHS, Beam, Solids, emit
 from conetomo.store.run import Run
 
 # Photons in a task, and the most that are followed in all.
 _BATCH, _MOST = 2**21, 2**38
+# A camera on a track jumps from stop to stop. They lie about so many mm and radians apart.
+_STOP, _MOST_STOPS = (30.0, 0.1), 4096
 _NAMES = [*VARIABLES, "first_deposit", "lever"]
 
 
@@ -47,18 +52,26 @@ class _Experiment:
     seed: int
     beams: Sequence[tuple[int, Beam]]
     ends: Array
+    track: Track | None
+    times: Array  # of the views that stand for the track
 
     @classmethod
     def of(cls, spec: Spec) -> "_Experiment":
         assert spec.camera
         assert spec.events
-        poses, beams, means = spec.camera.poses(), [], []
+        camera, poses, track, times = spec.camera, spec.camera.poses(), None, np.empty(0)
+        if spec.track:
+            camera, track = carried(camera), read_track(Path(spec.track))
+            count = track.count_for(*_STOP, _MOST_STOPS)
+            poses, times = track.poses(count), track.even_times(count)
+        beams, means = [], []
         for line, rate in spec.events.rates().items():
             check_line(line)
-            for view, seconds in enumerate(poses.seconds):
-                beam, fraction = _beam(spec, line, view)
+            for view, (beam, fraction) in enumerate(_beams(spec, line, poses)):
                 beams.append((view, beam))
-                means.append(rate * float(seconds) * fraction * (spec.camera.efficiency or 1))
+                means.append(
+                    rate * float(poses.seconds[view]) * fraction * (camera.efficiency or 1)
+                )
         if sum(means) > _MOST:
             raise InputError(
                 f"{sum(means):.2g} photons would fly towards the camera; the limit is {_MOST:.2g}. "
@@ -66,9 +79,13 @@ class _Experiment:
             )
         random = np.random.default_rng(spec.events.seed)
         ends, seed = np.cumsum(random.poisson(means)), int(random.integers(2**63))
-        return cls(
-            spec.camera, spec.events.selection(), bool(spec.events.unordered), seed, beams, ends
-        )
+        how = (spec.events.selection(), bool(spec.events.unordered))
+        return cls(camera, *how, seed, beams, ends, track, times)
+
+    @property
+    def blank(self) -> Array:
+        """No rows of events. A time needs double precision."""
+        return np.zeros((0, column.TIMED), float if self.track else np.float32)
 
     def events(self, numbers: Array) -> tuple[Array, Array]:
         """Rows of the events that these rising numbers give, and their places among them."""
@@ -79,9 +96,12 @@ class _Experiment:
             hits, places = emit(beam, matter_of(self.camera), self.seed, own)
             found.append(np.column_stack([hits, np.full(len(hits), view), places + edges[i]]))
         hits = np.concatenate([np.empty((0, 10)), *found])
-        unordered = {"unordered": np.ones(len(hits))} if self.is_unordered else {}
-        cones = cones_of(hits[:, :8], {"view": hits[:, 8]} | unordered, self.selection, self.camera)
-        rows = np.zeros((len(cones.kept), column.DETAILED), np.float32)
+        extras = (
+            {"time": self.times[hits[:, 8].astype(int)]} if self.track else {"view": hits[:, 8]}
+        )
+        extras |= {"unordered": np.ones(len(hits))} if self.is_unordered else {}
+        cones = cones_of(hits[:, :8], extras, self.selection, self.camera, track=self.track)
+        rows = np.zeros((len(cones.kept), column.TIMED), self.blank.dtype)
         for name, values in cones.variables.items():
             rows[:, STORED[name].columns] = values
         return rows, hits[cones.kept, 9].astype(int)
@@ -112,18 +132,23 @@ def transported(spec: Spec, attrs: dict[str, Any], run: Run | None) -> xr.Datase
         _replayed,
         "er",
         *(batches, "e", marks, "eb"),
-        new_axes={"r": column.DETAILED},
+        new_axes={"r": column.TIMED},
         adjust_chunks={"e": tuple(sizes.tolist())},
         concatenate=True,
-        meta=np.empty((0, 0), np.float32),
+        meta=experiment.blank[:, :0],
         **how | {"token": "simulate"},
     ).rechunk((EVENT_CHUNK, -1), method="tasks")
     end(Cost("simulate", 16 * _BATCH + 512 * int(sizes.max())))
-    optional = {"view": experiment.camera.view, "unordered": experiment.is_unordered}
+    optional = {
+        "view": experiment.camera.view,
+        "unordered": experiment.is_unordered,
+        "time": experiment.track,
+    }
     names = [*_NAMES, *filter(optional.get, optional)]
     arrays = {name: rows[:, STORED[name].columns].astype(STORED[name].dtype) for name in names}
     attrs = attrs | experiment.selection.attrs() | camera_attribute(experiment.camera)
-    return events_dataset(arrays, "mm", attrs)
+    track = experiment.track.coordinates() if experiment.track else {}
+    return events_dataset(arrays, "mm", attrs).assign_coords(track)
 
 
 def _marks(batch: Array, experiment: _Experiment) -> Array:
@@ -140,40 +165,42 @@ def _replayed(batch: Array, marks: Array, experiment: _Experiment) -> Array:
     """Another processor may round a rare photon's fate the other way. Its row is then NaN."""
     numbers = int(batch[0]) * _BATCH + np.flatnonzero(np.unpackbits(marks))
     found, places = experiment.events(numbers)
-    rows = np.full((len(numbers), column.DETAILED), np.nan, np.float32)
+    rows = np.full((len(numbers), column.TIMED), np.nan, found.dtype)
     rows[:, [column.VIEW, column.UNORDERED]], rows[places] = 0, found
     return rows
 
 
-def _beam(spec: Spec, line: float, view: int) -> tuple[Beam, float]:
-    """The photons that head for the camera, and how many to draw for each one emitted."""
+def _beams(spec: Spec, line: float, poses: Poses) -> Iterator[tuple[Beam, float]]:
+    """For each view, the photons that head for the camera, and how many to draw for one emitted."""
     assert spec.camera
-    bodies, poses = spec.bodies(line), spec.camera.poses()
+    assert spec.events
+    bodies, media, spectrum = spec.bodies(line), spec.medium or (), spec.events.parts()
     masses = np.array([body.mass for body in bodies])
     if not masses.sum() > 0:
         raise InputError(
             f"The phantom has no positive density at {line:g} keV, so it emits nothing."
         )
-    place = (poses.rotations[view], poses.translations[view])
-    sources = _solids(bodies, [body.density for body in bodies], *place)
-    media = spec.medium or ()
+    spectrum[:, 2] = np.cumsum(spectrum[:, 2]) / spectrum[:, 2].sum()
     rates = [coefficients(dense(m.material, m.density), np.array([line]))[0, 0] for m in media]
     low, high = extents(spec.camera.scatterer)
     aim = (low.min(axis=0) + high.max(axis=0)) / 2
     radius = np.linalg.norm(np.maximum(high - aim, aim - low), axis=1).max()
     reaches = [WIDTHS * b.width if isinstance(b, Gaussian) else max(b.radii) for b in bodies]
-    gap = (np.linalg.norm(sources.centers - aim, axis=1) - reaches)[masses > 0].min()
-    tables = _scattering(media)
-    cosine = math.sqrt(1 - (radius / gap) ** 2) if gap > radius and not tables.size else -1.0
-    positive = np.cumsum(np.maximum(masses, 0))
-    stopping = _solids([medium.body() for medium in media], rates, *place)
-    beam = Beam(float(line), sources, positive / positive[-1], stopping, aim, cosine, tables)
-    return beam, (1 - cosine) / 2 * positive[-1] / masses.sum()
+    scatters, positive = any(m.scatter for m in media), np.cumsum(np.maximum(masses, 0))
+    tables = _scattering(media if scatters or len(spectrum) else ())
+    for place in zip(poses.rotations, poses.translations, strict=True):
+        sources = _solids(bodies, [body.density for body in bodies], *place)
+        gap = (np.linalg.norm(sources.centers - aim, axis=1) - reaches)[masses > 0].min()
+        cosine = math.sqrt(1 - (radius / gap) ** 2) if gap > radius and not scatters else -1.0
+        stopping = _solids([medium.body() for medium in media], rates, *place)
+        how = (stopping, aim, cosine, tables, spectrum)
+        beam = Beam(float(line), sources, positive / positive[-1], *how)
+        yield beam, (1 - cosine) / 2 * positive[-1] / masses.sum()
 
 
 def _scattering(media: Sequence[Medium]) -> Array:
     """As `Beam.coefficients`. A medium that does not scatter absorbs every photon that it stops."""
-    if not any(medium.scatter for medium in media):
+    if not media:
         return np.empty((0, 0, 2))
     energies = np.geomspace(LEAST_KEV, MOST_KEV, ENERGIES)
     tables = (

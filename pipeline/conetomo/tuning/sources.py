@@ -13,9 +13,10 @@ REFIT_GAIN = 1.5
 # No camera's response is known so well that a source could be told from another's stray events if
 # it has less than this fraction of the events of that one.
 FAINTEST = 0.02
-# A source is given a size if that gains this test statistic, and if its σ exceeds this fraction of
-# the ARM's FWHM. A smaller one is as likely to be an error of the response.
+# During the search, a source has a size if that gains this test statistic. The list gives a size
+# that is as significant, and whose σ exceeds this fraction of the ARM's FWHM. A smaller one is as
+# likely to be an error of the response.
 SIZE_STATISTIC = 12.0
-LEAST_SIZE = 0.12
+LEAST_SIZE = 0.2
 # A source whose σ spans more radians than this counts as background. That is a FWHM of 30°.
 DIFFUSE = 0.22

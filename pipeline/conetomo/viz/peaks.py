@@ -30,11 +30,16 @@ class Peak(NamedTuple):
         )
 
 
+def peak_radius(sky: SkyImage) -> float:
+    """In degrees."""
+    widths = (1.5 * sky.attrs.get("angular_resolution", 3), 3 * math.degrees(sky.pixels.side))
+    return round(min(max(*widths, 5.0), 20.0), 0)
+
+
 def peaks_of(values: Array, sky: SkyImage) -> list[Peak]:
     """The peaks, strongest first. A peak's place is the centroid of its top."""
     pixels, left = sky.pixels, np.nan_to_num(values.astype(float), posinf=0).clip(0)
-    widths = (1.5 * sky.attrs.get("angular_resolution", 3), 3 * math.degrees(pixels.side))
-    radius, whole = round(min(max(*widths, 5.0), 20.0), 0), left.sum()
+    radius, whole = peak_radius(sky), left.sum()
     others = pixels.neighbours()
     around = np.where(others >= 0, left[others], 0)
     smooth = left + around.sum(axis=1) / 2

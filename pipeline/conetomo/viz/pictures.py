@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -18,7 +17,7 @@ from conetomo.model.grid import Grid
 from conetomo.runtime.compute import compute
 from conetomo.store.outputs import check_file, replacing
 from conetomo.store.paths import PathLike
-from conetomo.viz.sections import PLANES, check_scale, draw_sections, size_of
+from conetomo.viz.sections import PLANES, Panel, check_scale, draw_sections, size_of, stacked
 
 # Gives the values on any part of a grid.
 Field = Callable[[Grid], Array]
@@ -72,14 +71,14 @@ def draw_images(
     phantoms: Sequence[Field | None],
     scale: str | None,
     body: Field | None = None,
+    more: Sequence[Panel] = (),
 ) -> Figure:
     """One below the other. `body` is an attenuation map, over its typical value."""
-    if len(images) == 1:
+    if len(images) == 1 and not more:
         return _draw_image(images[0], at, phantoms[0], scale, None, body)
-    grid = images[0].grid
-    figure = Figure(figsize=size_of(grid.size[2:] in ((), (1,)), len(images)), layout="constrained")
-    parts: Any = figure.subfigures(len(images))
-    for image, phantom, part in zip(images, phantoms, np.ravel(parts), strict=True):
+    width, height = size_of(images[0].grid.size[2:] in ((), (1,)))
+    figure, parts = stacked(width, [height] * len(images), more)
+    for image, phantom, part in zip(images, phantoms, parts, strict=True):
         _draw_image(image, at, phantom, scale, part, body)
     return figure
 
@@ -96,7 +95,7 @@ def _draw_image(
     check_scale(scale)
     grid, values = found.grid, lazy(found.values)
     _check_dimension(grid)
-    index = _strongest(values) if at is None else _nearest(at, grid)
+    index = voxel_at(found, at)
     planes = ("xy",) if grid.size[2:] == (1,) else PLANES[grid.ndim]
     cuts = compute(
         *(values[tuple(slice(*span) for span in _through(grid, index, plane))] for plane in planes)
@@ -108,6 +107,11 @@ def _draw_image(
     shapes = {plane: _fine_section(phantom, grid, index, plane) for plane in planes if phantom}
     how = (title, scale, _quantity(found.attrs), part, outlines, shapes)
     return draw_sections(grid, index, sections, truth, found.units, *how)
+
+
+def voxel_at(image: Image, point: Sequence[float] | None) -> list[int]:
+    """Its indices along x, y and z. Without a point, it is in the strongest feature."""
+    return _strongest(lazy(image.values)) if point is None else _nearest(point, image.grid)
 
 
 def _quantity(attrs: dict[str, object]) -> str:

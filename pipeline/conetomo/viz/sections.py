@@ -1,6 +1,7 @@
 """An image's cross sections and its profiles along the coordinate axes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.colorbar import Colorbar
@@ -13,6 +14,8 @@ from conetomo.model.grid import Grid
 
 # Each section, by the dimension across the page and the one up it.
 PLANES = {2: ("xy",), 3: ("xy", "xz", "yz")}
+# Draws into the axes that it is given.
+Panel = Callable[[Any], None]
 SCALES = ("linear", "sqrt", "log")
 
 
@@ -47,8 +50,18 @@ def edge_levels(truth: Array) -> list[float]:
     return [level * np.abs(truth).max() for level in levels if values[0] < level < values[-1]]
 
 
-def size_of(is_flat: bool, count: int = 1) -> tuple[float, float]:
-    return 13, count * (4.2 if is_flat else 7.4)
+def size_of(is_flat: bool) -> tuple[float, float]:
+    return 13, 4.2 if is_flat else 7.4
+
+
+def stacked(width: float, heights: list[float], more: Sequence[Panel]) -> tuple[Figure, list[Any]]:
+    """A figure with empty parts of those heights, and those panels drawn in a row below them."""
+    rows = heights + [5.0] * bool(more)
+    figure = Figure(figsize=(width, sum(rows)), layout="constrained")
+    parts = list(np.ravel(figure.subfigures(len(rows), height_ratios=rows, squeeze=False)))
+    for number, draw in enumerate(more, 1):
+        draw(parts[-1].add_subplot(1, len(more), number))
+    return figure, parts[: len(heights)]
 
 
 def draw_sections(

@@ -13,7 +13,7 @@ from conetomo.errors import InputError, plain
 from conetomo.model.arrays import Array
 from conetomo.model.sky import Pixels, SkyImage, angles_of, direction_of, unit_vectors
 from conetomo.viz.peaks import Peak, peaks_of
-from conetomo.viz.sections import check_scale, norm_of, tidy
+from conetomo.viz.sections import Panel, check_scale, norm_of, stacked, tidy
 
 # A direction, and its label.
 Mark = tuple[Array, str]
@@ -23,20 +23,20 @@ _POLAR = 0.9
 
 
 def draw_sky(
-    sky: SkyImage, at: Sequence[float] | None, radius: float | None, scale: str | None
+    sky: SkyImage,
+    at: Sequence[float] | None,
+    radius: float | None,
+    scale: str | None,
+    more: Sequence[Panel] = (),
 ) -> Figure:
     scale, is_zoom = check_scale(scale or "sqrt"), at is not None or radius is not None
     if radius is not None and not 0 < radius <= 90:
         raise InputError(f"`--radius` must be above 0 and at most 90 degrees; got {radius}.")
     middle = None if at is None else direction_of(at, "`--at`")
     rows, frame = sky.values.values, "Galactic" if sky.is_galactic else "the camera's frame"
-    figure = Figure(
-        figsize=(7.5 if is_zoom else 11, (6 if is_zoom else 5.4) * len(rows)), layout="constrained"
-    )
-    for number, values in enumerate(rows):
-        panel = figure.add_subplot(
-            len(rows), 1, number + 1, projection=None if is_zoom else "mollweide"
-        )
+    figure, places = stacked(7.5 if is_zoom else 11, [6 if is_zoom else 5.4] * len(rows), more)
+    for number, (values, place) in enumerate(zip(rows, places, strict=True)):
+        panel = place.add_subplot(projection=None if is_zoom else "mollweide")
         peaks, finite = peaks_of(values, sky), values[np.isfinite(values)]
         style = {"norm": norm_of(finite, scale), "cmap": "magma", "rasterized": True}
         if is_zoom:
@@ -55,7 +55,7 @@ def draw_sky(
         else:
             picture = draw_all_sky(panel, sky.pixels, values, list(map(_marked, peaks)), style)
         unit = sky.attrs.get("value_units", "counts" if "log_likelihood" in sky.attrs else "value")
-        tidy(figure.colorbar(picture, shrink=0.7)).set_label(
+        tidy(place.colorbar(picture, shrink=0.7)).set_label(
             f"{plain(unit)} in a pixel", parse_math=False
         )
         parts = [f"{sky.lines[number]:g} keV"] if sky.lines else []

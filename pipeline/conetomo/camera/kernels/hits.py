@@ -69,13 +69,14 @@ def likely_levers(boxes: Array, vertices: Array, axes: Array, least: float) -> A
 
 @kernel
 def path_chances(
-    matter: Matter, ends: Array, boxes: Array, rays: Array, energy: float, lefts: Array
+    matter: Matter, ends: Array, boxes: Array, rays: Array, energies: Array, lefts: Array
 ) -> Array:
     """The probability that a photon reaches the first hit, scatters, and next interacts at the
     second.
     """
-    out, level = np.empty(len(lefts)), level_of(energy)
+    out = np.empty(len(lefts))
     for i in range(len(lefts)):
+        level = level_of(energies[i])
         first = clamped(matter.boxes, boxes[0, i], row_of(ends[0], i))
         direction, lever = towards(first, clamped(matter.boxes, boxes[1, i], row_of(ends[1], i)))
         after = level_of(max(lefts[i], 1.0))

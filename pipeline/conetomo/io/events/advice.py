@@ -10,7 +10,7 @@ from conetomo.camera import cones
 from conetomo.errors import InputError
 from conetomo.io.events import energies
 from conetomo.io.events.convert import Reading
-from conetomo.io.events.hits import DEAD_TIME, NO_POINTING, TIME_RANGE
+from conetomo.io.events.hits import DEAD_TIME, NO_POINTING, OFF_TRACK, TIME_RANGE
 from conetomo.io.events.tally import Tally
 from conetomo.io.text.lines import CUT_OFF, MALFORMED
 from conetomo.model.arrays import Array
@@ -25,6 +25,13 @@ def file_warnings(path: Path, tallies: Sequence[Tally], how: Reading) -> list[st
     said = [message for message in said if message not in faults[5:]]
     if tallies[-1].truncated and not dropped[CUT_OFF]:
         said.append(f"'{path}' is cut off; the events before the cut are kept.")
+    if not kept and dropped[OFF_TRACK]:
+        raise InputError(f"No event in '{path}' has a pose. {_two_clocks(tallies, how)}")
+    if dropped[OFF_TRACK] > 0.01 * kept:
+        said.append(
+            f"{dropped[OFF_TRACK]} events in '{path}' are {OFF_TRACK}, and were left out. "
+            f"{_two_clocks(tallies, how)}"
+        )
     if not kept:
         counts = ", ".join(f"{count} {reason}" for reason, count in dropped.most_common())
         advice = _advice(max(dropped, key=dropped.__getitem__, default=""), sample, how)
@@ -51,6 +58,16 @@ def file_warnings(path: Path, tallies: Sequence[Tally], how: Reading) -> list[st
             f"{_advice(cones.OUTSIDE, sample, how)}"
         )
     return said
+
+
+def _two_clocks(tallies: Sequence[Tally], how: Reading) -> str:
+    assert how.track
+    times = np.concatenate([tally.times for tally in tallies])
+    return (
+        f"The events' times run from {times[:, 0].min():.13g} to {times[:, 1].max():.13g} s, and "
+        f"the track's from {how.track.times[0]:.13g} to {how.track.times[-1]:.13g} s. Both must be "
+        "in seconds, on the same clock."
+    )
 
 
 def _advice(reason: str, sample: Array, how: Reading) -> str:

@@ -12,9 +12,16 @@ import numpy as np
 from conetomo import registry
 from conetomo.camera.cones import MISSING, cones_of
 from conetomo.camera.corrections import corrected
-from conetomo.errors import InputError
+from conetomo.errors import InputError, flag
 from conetomo.io.events.columns import Naming
-from conetomo.io.events.hits import DEAD_TIME, NO_POINTING, TIME_RANGE, some_deposits
+from conetomo.io.events.hits import (
+    DEAD_TIME,
+    NO_POINTING,
+    OFF_TRACK,
+    TIME_RANGE,
+    TRACK_GAP,
+    some_deposits,
+)
 from conetomo.io.events.sequencing import Order, sequenced
 from conetomo.io.events.spool import Spool
 from conetomo.io.events.tally import Tally
@@ -24,6 +31,7 @@ from conetomo.model.camera import Camera
 from conetomo.model.events import stored_as
 from conetomo.model.orientation import Orientation
 from conetomo.model.selection import Selection
+from conetomo.model.track import Track
 from conetomo.store.paths import Local, Place, place
 from conetomo.store.sharing import require_seen
 
@@ -51,6 +59,13 @@ class Reading:
     view: int | None = None
     order: Order = "stated"
     orientation: Orientation | None = None
+    track: Track | None = None
+
+    @property
+    def timed_option(self) -> str:
+        """The option that needs each event's time, if any does."""
+        given = {"time": self.selection.time, "orientation": self.orientation, "track": self.track}
+        return next((flag(name) for name, value in given.items() if value), "")
 
 
 def recognise(path: Path, naming: Naming) -> str:
@@ -71,7 +86,7 @@ def convert(
     """The variables, and then the tally, go to files of that name in the folder, if any."""
     require_seen(place(path))
     attempt = partial(_converted, path, folder=folder, name=name, piece=piece)
-    needs_time = how.selection.time or how.orientation or "time" in how.naming.columns
+    needs_time = how.timed_option or "time" in how.naming.columns
     tally = attempt(how) if needs_time else _with_times_if_readable(attempt, how, path)
     if folder is not None:
         tally.save(folder, name)
@@ -107,7 +122,7 @@ def _converted(path: Path, how: Reading, folder: Place | None, name: str, piece:
         hits, extras = _timely(hits, extras, how, file, times)
         if how.order == "unknown" and "unordered" not in extras:
             extras = {**extras, "unordered": np.ones(len(hits))}
-        found = cones_of(hits, extras, how.selection, how.camera, as_listed)
+        found = cones_of(hits, extras, how.selection, how.camera, as_listed, how.track)
         variables = {n: v.astype(stored_as(n), copy=False) for n, v in found.variables.items()}
         known |= {n for n, v in variables.items() if n not in extras or np.isfinite(v).any()}
         spool.add(variables)
@@ -123,13 +138,12 @@ def _timely(
     hits: Array, extras: Mapping[str, Array], how: Reading, file: TextFile, times: Array
 ) -> tuple[Array, Mapping[str, Array]]:
     """Those in the range of times, with the orientation's pointing. `times` is kept up to date."""
-    if not (how.selection.time or how.orientation):
+    if not how.timed_option:
         return hits, extras
     if "time" not in extras or (len(hits) and np.isnan(extras["time"]).all()):
-        option = "`--time`" if how.selection.time else "`--orientation`"
         raise InputError(
-            f"{option} needs each event's time, but '{file.path}' has none. In a table, name its "
-            "column with `--columns time=NAME`."
+            f"{how.timed_option} needs each event's time, but '{file.path}' has none. In a table, "
+            "name its column with `--columns time=NAME`."
         )
     at, (low, high) = extras["time"], how.selection.time or (-np.inf, np.inf)
     views = np.nan_to_num(extras.get("view", np.zeros(len(at)))).astype(int)
@@ -147,6 +161,11 @@ def _timely(
         extras = {**extras, "pointing_x": rotations[:, :, 0], "pointing_z": rotations[:, :, 2]}
         outside, dead = np.isnan(rotations[:, 0, 0]), how.orientation.is_dead(at)
         for reason, is_dropped in ((NO_POINTING, outside), (DEAD_TIME, dead)):
+            file.dropped[reason] += int((kept & is_dropped).sum())
+            kept &= ~is_dropped
+    if how.track:
+        faults = ((OFF_TRACK, how.track.is_outside(at)), (TRACK_GAP, how.track.is_in_gap(at)))
+        for reason, is_dropped in faults:
             file.dropped[reason] += int((kept & is_dropped).sum())
             kept &= ~is_dropped
     return hits[kept], {name: values[kept] for name, values in extras.items()}

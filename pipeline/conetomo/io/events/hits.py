@@ -16,6 +16,7 @@ SINGLE_COLUMNS = ("event", "x", "y", "z", "energy")
 MOST_HITS = 10_000
 TIME_RANGE, NO_POINTING = "outside the time range", "outside the orientation's times"
 DEAD_TIME = "in the orientation's dead time"
+OFF_TRACK, TRACK_GAP = "outside the track's times", "in a gap of the track"
 NOT_COMPTON, FLAGGED = "not a Compton event", "flagged as bad"
 
 

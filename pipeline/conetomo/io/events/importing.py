@@ -18,11 +18,13 @@ from conetomo.io.events import stored
 from conetomo.io.events.advice import file_warnings
 from conetomo.io.events.columns import Naming
 from conetomo.io.events.convert import Reading, convert, pieces_of, recognise
+from conetomo.io.events.hits import TRACK_GAP
 from conetomo.io.events.joining import joined
 from conetomo.io.events.orientation import read_orientation
 from conetomo.io.events.sequencing import Order
 from conetomo.io.events.tally import Tally
 from conetomo.io.specs import read_camera, stored_camera
+from conetomo.io.track_file import read_track
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.model.events import (
@@ -37,6 +39,7 @@ from conetomo.model.events import (
 )
 from conetomo.model.orientation import Orientation
 from conetomo.model.selection import Selection
+from conetomo.model.track import Track, carried
 from conetomo.runtime.compute import compute, timed
 from conetomo.runtime.notices import log
 from conetomo.runtime.resources import active_client, resources
@@ -58,6 +61,8 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
     guard.reading(*paths)
     stores = [stored.events_in(path) for path in paths if path.is_dir()]
     selection, camera = _chosen(options, stores)
+    track = _track_of(options, stores, len(paths))
+    camera = carried(camera) if track else camera
     is_unordered, is_physical = "unordered" in options, bool(camera and camera.is_physical)
     naming = Naming.of(
         {**options, "camera": camera}, selection.needs_e2 or is_physical or is_unordered
@@ -82,11 +87,12 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
             0 if views == 1 else number if views == len(paths) else None,
             order,
             orientation,
+            track,
         )
         for number, path in enumerate(paths)
     ]
 
-    tables = [options[name] for name in ("orientation",) if name in options]
+    tables = [options[name] for name in ("orientation", "track") if name in options]
     chosen = {**options, "camera": camera and camera.model_dump_json()}
     settings = {"event files": stamp([*paths, *tables]), "options": tokenize(chosen)}
     # How many events a piece keeps is known only at its end, so each is first written by itself.
@@ -122,7 +128,10 @@ def store_events(paths: Sequence[Path], output: Output, options: Mapping[str, An
         without = ["lever"] if any("lever" not in data.variables for data in stores) else []
         events = events_dataset(joined(tallies, work, chunk, without), "mm", attrs)
         orientation = orientation or _inherited_orientation(stores, len(paths))
-        run.write(events.assign_coords(orientation.coordinates() if orientation else {}))
+        if track:
+            _warn_of_gaps(track, dropped[TRACK_GAP])
+        motion = orientation or track
+        run.write(events.assign_coords(motion.coordinates() if motion else {}))
 
 
 def _chosen(
@@ -149,6 +158,31 @@ def _chosen(
     for line in selection.lines if camera and camera.is_physical else ():
         check_line(line)
     return selection, camera
+
+
+def _track_of(options: Mapping[str, Any], stores: Sequence[EventData], inputs: int) -> Track | None:
+    if "track" in options and "orientation" in options:
+        raise InputError("Give either `--track`, for a site, or `--orientation`, for the sky.")
+    if "track" in options:
+        return read_track(Path(options["track"]))
+    tracks = [own for data in stores if (own := data.track())]
+    if tracks and (len(tracks) < inputs or len({own.digest() for own in tracks}) > 1):
+        raise InputError(
+            "These inputs do not share one track. Give the whole of it with `--track`."
+        )
+    return tracks[0] if tracks else None
+
+
+def _warn_of_gaps(track: Track, events: int) -> None:
+    if events:
+        steps = np.diff(track.times) * track.is_gap
+        start, end = track.times[steps.argmax() :][:2]
+        warn(
+            f"The track has no poses from {start:.13g} to {end:.13g} s"
+            + (f", nor in {track.is_gap.sum() - 1} shorter gaps" if track.is_gap.sum() > 1 else "")
+            + f". The {events} events of that time were left out, and so were its "
+            f"{steps.sum():.4g} s of exposure."
+        )
 
 
 def _inherited(

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from conetomo.camera.corrections import as_reported
-from conetomo.camera.detection import first_deposits
+from conetomo.camera.detection import first_deposits, placements
 from conetomo.errors import InputError
 from conetomo.io.dataset import as_dataset
 from conetomo.io.events.columns import Naming
@@ -45,8 +45,9 @@ def read(file: TextFile, naming: Naming, piece: slice) -> Iterator[Batch]:
         rows[:, STORED[name].columns] = values * scale if STORED[name].unit == "" else values
     rows[:, column.ANGLE] *= data.radians
     vertices, axes = rows[:, column.VERTEX], rows[:, column.AXIS]
-    if (camera := stored_camera(data.attrs)) and camera.view:
-        poses, views = camera.poses(), rows[:, column.VIEW].astype(int)
+    camera = stored_camera(data.attrs)
+    if camera and (placed := placements(camera, data.track(), rows)):
+        poses, views = placed
         vertices, axes = poses.to_camera(vertices, views), poses.turned_back(axes, views)
     # Without a lever, any will do for the axis. The store then gets none.
     levers = rows[:, column.LEVER, None] if "lever" in found else 100.0

@@ -36,7 +36,7 @@ def export_image(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
     form, grid = _format(path, found), found.grid
     lines = tuple(image.line or 0 for image in (found, *others)) if others else ()
     if lines and form.has_lines:
-        values = xr.Variable.concat([image.values for image in (found, *others)], "line")
+        values = xr.Variable.concat([image.values for image in (found, *others)], found.line_name)
         found = replace(found, values=values)
     else:
         as_image(dataset)
@@ -65,7 +65,10 @@ def export_image(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
             attrs = {name: value for name, value in attrs.items() if name != layout.FORMAT_KEY}
             blocks = _blocks(source, chunk, output.progress)
             with replacing(path, output.overwrite) as file:
-                writer.write(file, Volume(grid, found.units, attrs, dtype, chunk, blocks, lines))
+                writer.write(
+                    file,
+                    Volume(grid, found.units, attrs, dtype, chunk, blocks, lines, found.line_name),
+                )
     units = writer.unit_for(found.units) if hasattr(writer, "unit_for") else found.units
     grid = grid.scaled(length_ratio(found.units, units) or 1.0)
     facts: dict[str, Any] = {
@@ -74,7 +77,7 @@ def export_image(dataset: xr.Dataset, output: Output) -> dict[str, Any]:
         "spacing": grid.spacing.tolist(),
         "first_voxel_at": (grid.lower + grid.spacing / 2).tolist(),
     }
-    facts |= {"lines": list(lines)} if lines else {}
+    facts |= {"energies" if found.line_name == "energy" else "lines": list(lines)} if lines else {}
     facts |= {name: found.attrs[name] for name in _SCALE if name in found.attrs}
     return facts | layout.units_attribute(units)
 

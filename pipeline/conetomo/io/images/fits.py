@@ -1,5 +1,6 @@
 """A HEALPix map in FITS, with a column for each line."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,11 @@ def _cards(sky: SkyImage) -> list[tuple[str, Any, str]]:
     lines = (
         sky.lines or np.ravel(sky.attrs.get("lines", sky.attrs.get("source_energy", ()))).tolist()
     )
-    if len(lines) == 1:
+    if sky.line_name == "energy" and len(sky.attrs.get("energy_bins", ())) == len(lines) + 1:
+        for i, ends in enumerate(itertools.pairwise(sky.attrs["energy_bins"]), 1):
+            pairs = zip(("MIN", "MAX"), ends, strict=True)
+            cards += [(f"E_{end}{i}", e, f"[keV] An edge of column {i}") for end, e in pairs]
+    elif len(lines) == 1:
         cards.append(("LINE", lines[0], "[keV] Energy of the line"))
     else:
         cards += [(f"LINE{i}", e, f"[keV] Line of column {i}") for i, e in enumerate(lines, 1)]

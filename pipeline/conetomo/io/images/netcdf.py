@@ -13,10 +13,10 @@ def write(path: Path, volume: Volume) -> None:
     extra("h5py", "formats")
     grid = volume.grid
     with extra("h5netcdf", "formats").File(path, "w") as file:
-        dims = ("line", *grid.dims) if volume.lines else grid.dims
+        dims = (volume.line_name, *grid.dims) if volume.lines else grid.dims
         file.dimensions = dict(zip(dims, volume.shape, strict=True))
         if volume.lines:
-            file.create_variable("line", ("line",), data=volume.lines).attrs["units"] = "keV"
+            file.create_variable(dims[0], dims[:1], data=volume.lines).attrs["units"] = "keV"
         for name, centers in zip(grid.names, grid.centers(), strict=True):
             coordinate = file.create_variable(name, (name,), data=centers)
             coordinate.attrs.update({"axis": name.upper()} if grid.ndim <= 3 else {})

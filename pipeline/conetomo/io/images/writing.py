@@ -29,6 +29,7 @@ class Volume:
     chunk: tuple[int, ...]
     blocks: Blocks
     lines: tuple[float, ...] = ()
+    line_name: str = "line"
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -22,9 +22,12 @@ from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.projectors.partition import Pieces
 from conetomo.model import column, layout, points
 from conetomo.model.arrays import Array
+from conetomo.model.camera import Poses
+from conetomo.model.clusters import RADIUS
 from conetomo.model.data import OBJECT_BOUNDS
 from conetomo.model.events import EventData
 from conetomo.model.grid import Bounds
+from conetomo.model.track import Span, Track
 from conetomo.runtime.compute import compute, timed
 from conetomo.runtime.resources import active_client
 from conetomo.store.kept import KeptArray
@@ -33,6 +36,7 @@ from conetomo.store.run import Output
 
 # The limits in radians of the step between rays, which is the width of the narrowest Gaussian.
 _STEPS = (0.02, 0.06)
+_MOST_VIEWS = 2000
 
 
 def beams_of(
@@ -52,8 +56,8 @@ def beams_of(
     ball = Ball.of(bounds, survey)
     if len(instrument.lines) > 1:
         raise InputError(
-            "Beam data has one line, and these events have several. Use `--method map`, or first "
-            "import one line's peak from their store."
+            "Beam data has one line, and these events have several, or a continuum. Use "
+            "`--method map`, or first import one line's peak from their store."
         )
     survey.warn_of_gaps(data.count)
     distances = np.linalg.norm(survey.sample[:, column.VERTEX] - ball.center, axis=1)
@@ -66,7 +70,10 @@ def beams_of(
     if camera := instrument.physical:
         with timed("sensitivity"):
             acceptance = instrument.acceptance(instrument.lines[0], survey, ball.grid)
-            cells = ByPatch.of(acceptance, instrument.poses(), ball, survey.measured)
+            poses = instrument.poses()
+            if track := instrument.track:
+                poses, rows = _in_views(track, instrument.exposure.time_range, rows, distance)
+            cells = ByPatch.of(acceptance, poses, ball, survey.measured)
     else:
         cells = ByPlace.of(survey, ball)
     directions = points.sphere(3, round(4 * math.pi / float(np.clip(sigmas[0], *_STEPS)) ** 2))
@@ -91,6 +98,19 @@ def beams_of(
         factors = _alike(values, vertices, directions, survey.measured)
         values = values * factors[:, None].astype(np.float32)
     return _dataset(values, vertices, directions, data.units, attrs | settings)
+
+
+def _in_views(track: Track, span: Span, rows: da.Array, distance: float) -> tuple[Poses, da.Array]:
+    """A track as views of equal time, and the rows with the number of theirs."""
+    count = track.count_for(RADIUS * distance, RADIUS, _MOST_VIEWS)
+    first, last = track.live_until(span)
+
+    def numbered(block: Array) -> Array:
+        block, live = block.copy(), track.live_until(block[:, column.TIME])
+        block[:, column.VIEW] = np.clip((live - first) / (last - first) * count // 1, 0, count - 1)
+        return block
+
+    return track.poses(count, span, False), rows.map_blocks(numbered, meta=np.empty((0, 0)))
 
 
 def _fitted_beams(

@@ -58,6 +58,10 @@ class KnownSource:
                 "These events have no physical camera to calibrate. Import them with a `--camera` "
                 "whose boxes name their material."
             )
+        if data.track_variables:
+            raise InputError(
+                "A calibration needs a camera that stands still, and this has a track."
+            )
         if len(data.selection.lines) != 1:
             raise InputError("A calibration needs one line. Import the events with `--energy KEV`.")
         if data.selection.needs_e2:
@@ -126,7 +130,7 @@ class KnownSource:
             grid = Grid((1, 1, 1), tuple(self.target - 0.5), tuple(self.target + 0.5))
             acceptance = own.acceptance(self.line, self.survey, grid)
             return absolute_sensitivity(acceptance, own.poses(), grid, None, 0).on().item()
-        pointings = Pointings.of(own.data, camera, own.exposure, is_pointed(self.survey))
+        pointings = Pointings.of(own.data, own.poses(), own.exposure, is_pointed(self.survey))
         areas = own.acceptance(self.line, self.survey, None).towards(
             self.target @ pointings.rotations
         )

@@ -102,7 +102,7 @@ class BlockMaker:
         else:
             vertices, series = vertices - own.projector.grid.center, own.series(rows, terms)
             if not own.is_absolute:
-                flat = own.flat_column(terms)
+                flat = own.flat_column(terms, is_flux=False)
         numbers = np.stack([angles, energies, cones[..., SKEW]], axis=-1)
         table = np.concatenate([vertices, axes, across, numbers, series, horizon, weights], axis=-1)
         flat = flat * mean_transmission(series) * weights.sum(axis=-1)

@@ -104,7 +104,7 @@ def influences_on(
         )
     setup.prepare()
     sensitivity = np.array([field.on() for field in setup.model.sensitivity])
-    sensitivity *= inverse(sensitivity) > 0
+    sensitivity *= (inverse(sensitivity) > 0) & (image > 0 if "mask" in attrs else True)
     space = VolumeSpace(setup, sensitivity)
     shares = totals @ (1 / np.maximum(totals.sum(axis=0), 1e-300))
     reduced = Reduced.of(space, image, shares.reshape(image.shape))

@@ -71,13 +71,11 @@ class Fit(NamedTuple):
     all_events: float
 
     def covariance(self) -> Array:
-        """Of all the parameters. One that is fixed, or at its limit of zero, has zeros."""
+        """Of all the parameters. It is 0 for a fixed one, and for a level or a size of 0."""
         scene, scales = self.scene, np.sqrt(np.diag(self.information))
         sizes = np.append(scene.levels, scene.sources) * scales
         can_vanish = np.ones(scene.sources.shape, bool)
-        can_vanish[:, PLACE] = False
-        for row, emits in zip(can_vanish, scene.sources[:, STRENGTHS:], strict=True):
-            row[STRENGTHS + emits.argmax()] = False
+        can_vanish[:, PLACE] = can_vanish[:, STRENGTHS:] = False
         is_zero = np.append(np.ones(scene.levels.size, bool), can_vanish) & (sizes < 0.1)
         own = np.flatnonzero(scene.is_free & ~is_zero & (scales > 0))
         pair, outer = np.ix_(own, own), np.outer(scales[own], scales[own])

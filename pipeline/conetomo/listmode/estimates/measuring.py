@@ -28,7 +28,7 @@ def measured(
     data: EventData,
     given: Mapping[str, Any],
 ) -> list[dict[str, Any]]:
-    """A row for each region and line."""
+    """A row for each region and line. The bins of a continuous spectrum share one."""
     from scipy import sparse
 
     grid = working_grid(images[0].grid, len(images))
@@ -40,28 +40,36 @@ def measured(
         )
     if empty := [str(name) for name, own in zip(regions, volumes, strict=True) if not own]:
         warn(f"These regions lie outside the image, so they hold nothing: {', '.join(empty)}.")
-    lines = np.repeat(np.arange(len(images)), math.prod(grid.size))
-    parts = [(lines == n, {"line": own.line} if own.line else {}) for n, own in enumerate(images)]
+    lines, is_continuous = np.arange(len(images)), images[0].line_name == "energy"
+    lines = lines[:, None] == np.repeat(lines, math.prod(grid.size))
     rows, columns = list[tuple[dict[str, Any], float, int]](), list[Any]()
     for name, activity, volume in zip(regions, activities, volumes.tolist(), strict=True):
-        for is_own, facts in parts:
-            rows.append(({"region": name, **facts}, volume, len(columns)))
-            columns += _columns(activity.multiply(is_own[None]).tocoo(), steps, grid)
+        by_line = [activity.multiply(own[None]).tocoo() for own in lines]
+        if is_continuous:
+            rows.append(({"region": name}, volume, len(columns)))
+            columns += _columns(activity.tocoo(), steps, grid) + by_line
+        for own, part in () if is_continuous else zip(images, by_line, strict=True):
+            rows.append(
+                ({"region": name} | ({"line": own.line} if own.line else {}), volume, len(columns))
+            )
+            columns += _columns(part, steps, grid)
     totals = sparse.vstack(columns).T.tocsr()
-    sums, influences = (
-        totals.sum(axis=0),
-        influences_on(totals, image, grid, images[0].attrs, data, given),
-    )
-    found = []
+    influences = influences_on(totals, image, grid, images[0].attrs, data, given)
+    sums, errors = totals.sum(axis=0).tolist(), np.linalg.norm(influences, axis=0).tolist()
     for row, volume, at in rows:
-        total, error = float(sums[at]), float(np.linalg.norm(influences[:, at]))
-        row |= {"total": total, "error": error, "volume": volume}
-        row |= {"mean": total / (volume or np.inf), "mean_error": error / (volume or np.inf)}
+        row |= {"total": sums[at], "error": errors[at], "volume": volume}
+        row |= {
+            "mean": sums[at] / (volume or np.inf),
+            "mean_error": errors[at] / (volume or np.inf),
+        }
+        end = at + 1 + (steps.count if steps else 0)
+        if is_continuous:
+            bins = slice(end, end + len(images))
+            energies = [own.line for own in images]
+            row["spectrum"] = {"energy": energies, "total": sums[bins], "error": errors[bins]}
         if steps:
-            own = slice(at + 1, at + 1 + steps.count)
-            row |= steps.facts(sums[own], influences[:, own])
-        found.append(row)
-    return found
+            row |= steps.facts(np.array(sums[at + 1 : end]), influences[:, at + 1 : end])
+    return [row for row, _, _ in rows]
 
 
 def _columns(activity: Any, steps: Steps | None, grid: Grid) -> list[Any]:

@@ -74,10 +74,10 @@ def _shadows(space: VolumeSpace, middles: Array, lines: Array) -> Array:
 def _rows(rows: Array, maker: Any, sources: Array, lines: Array, shadows: Array) -> Array:
     block, matrix = maker(rows), maker.projector
     values = points.elements(block.cones, sources, lines, maker.lines, maker.model)
-    if matrix.template:
-        background = block.backgrounds[:, 0]
+    if matrix.has_measured_background:
+        background = block.backgrounds.sum(axis=1)
     else:
-        background = matrix.background_column(matrix.terms(rows)) * shadows.mean()
+        background = matrix.background_of(rows) * shadows.mean()
     return np.column_stack([values * shadows[block.clusters], background]).astype(np.float32)
 
 

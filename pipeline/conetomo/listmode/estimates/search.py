@@ -40,11 +40,10 @@ class Search:
             )
         while weak := [n for n in range(len(fit.events)) if not self._stays(fit, n)]:
             fit = self.likelihood.fitted(fit.scene.without(min(weak, key=fit.events.__getitem__)))
-        for number in range(len(fit.events)):  # a source may have been wide only to cover another
-            if fit.scene.free[number, SPREAD] and not self.is_diffuse(fit, number):
-                point = self.likelihood.fitted(fit.scene.changed((number, SPREAD), 0, False), 0.03)
-                fit = fit if self._is_wide(fit, point, number) else point
-        return self.likelihood.fitted(fit.scene)
+        # A real camera blurs a little more than its model. Without a size to take that up, a point
+        # would lose some of its events to the background, and its place would seem too well known.
+        every = (slice(None), SPREAD)
+        return self.likelihood.fitted(fit.scene.changed(every, fit.scene.sources[every], True))
 
     def _with_one_more(self, fit: Fit) -> Fit | None:
         held, rest = self.likelihood.holding(fit)
@@ -59,15 +58,10 @@ class Search:
             return None
         point = self.likelihood.fitted(scene, 0.03)
         wide = self.likelihood.fitted(point.scene.changed((-1, SPREAD), 0, True), 0.03)
-        found = wide if self._is_wide(wide, point, -1) else point
+        is_wide = 2 * (wide.log_likelihood - point.log_likelihood) > tuning.SIZE_STATISTIC
+        found = wide if is_wide else point
         gain = 2 * (found.log_likelihood - fit.log_likelihood)
         return found if self._counts(found, -1, gain) else None
-
-    def _is_wide(self, wide: Fit, point: Fit, number: int) -> bool:
-        place, spread = wide.scene.sources[number, PLACE], wide.scene.sources[number, SPREAD]
-        least = tuning.LEAST_SIZE * self.space.resolution * self.space.distance(place)
-        gain = 2 * (wide.log_likelihood - point.log_likelihood)
-        return bool(gain > tuning.SIZE_STATISTIC and spread > least**2)
 
     def _counts(self, fit: Fit, number: int, statistic: float) -> bool:
         is_faint = fit.events[number] < tuning.FAINTEST * fit.events.max()
@@ -96,13 +90,14 @@ class Search:
         return self._significance(self.statistic(fit, number), fit.scene, number)
 
     def _significance(self, statistic: float, scene: Scene, number: int) -> float:
-        local = significance.local_significance(statistic, scene.free[number, SPREAD:].sum())
+        fitted = scene.free[number, STRENGTHS:].sum() + (scene.sources[number, SPREAD] > 0)
+        local = significance.local_significance(statistic, fitted)
         return significance.global_significance(local, self._sizes)
 
-    def new_source(self, place: Array, line: int, strength: float) -> tuple[Array, Array]:
-        """A point, and which of its numbers are free."""
-        source = np.concatenate([place, [0], np.full(self.space.lines, -1.0)])
-        source[STRENGTHS + line] = strength
+    def new_source(self, place: Array, line: int, strengths: Array) -> tuple[Array, Array]:
+        """A point that emits that line, or a whole continuum; and which numbers are free."""
+        emits = (np.arange(self.space.lines) == line) | self.space.is_continuous
+        source = np.concatenate([place, [0], np.where(emits, strengths, -1)])
         free = source >= 0
         free[:STRENGTHS] = np.arange(STRENGTHS) < self.space.ndim
         return source, free
@@ -114,7 +109,8 @@ class Search:
         peaks = peaks[np.argsort(-statistics.flat[peaks])[: tuning.CANDIDATES]]
         peaks = peaks[statistics.flat[peaks] > tuning.RIVAL * statistics.max()]
         lines, cells = np.divmod(peaks, statistics[0].size)
-        found = zip(self.space.cell_places(cells), lines, strengths.flat[peaks], strict=True)
+        strengths = strengths.reshape(self.space.lines, -1)[:, cells].T
+        found = zip(self.space.cell_places(cells), lines, strengths, strict=True)
         return [self.new_source(*own) for own in found]
 
     def scan(self, fit: Fit) -> tuple[Array, Array]:
@@ -136,7 +132,11 @@ class Search:
         ratios = np.maximum(scale * first * is_seen / np.where(is_seen, sensitivity, 1), 1.0)
         statistics = 2 * sensitivity / each * (ratios * np.log(ratios) - ratios + 1)
         most = fit.all_events / np.where(is_seen, sensitivity, 1)
-        return statistics, np.minimum((ratios - 1) / each, most)
+        statistics = (
+            statistics.sum(axis=0, keepdims=True) if self.space.is_continuous else statistics
+        )
+        strengths = np.clip((ratios - 1) / each, most / fit.all_events, most / len(most))
+        return statistics * self.space.may_emit(), strengths
 
     @cached_property
     def _peaks(self) -> Array:
@@ -159,7 +159,8 @@ class Search:
             if not (events := space.events_from(place[None])[0, line]) > 0:
                 found.append(np.zeros((space.ndim,) * 2))
                 continue
-            source = self.new_source(place, line, strength := 1e-6 / events)
+            strength = 1e-6 / events
+            source = self.new_source(place, line, strength * np.eye(space.lines)[line])
             own[1] = 1 + STRENGTHS + line
             matrix = held.at(rest.with_source(*source)).information[np.ix_(own, own)]
             for _ in range(2):  # what the background's level and the strength cannot imitate
@@ -167,4 +168,6 @@ class Search:
                 matrix = matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:]) / pivot
             found.append(matrix / (pivot * strength**2))
         extent = space.grid.extent if isinstance(space, VolumeSpace) else None
-        return space.lines * significance.searched_sizes(np.array(found), extent)
+        return (1 if space.is_continuous else space.lines) * significance.searched_sizes(
+            np.array(found), extent
+        )

@@ -18,6 +18,7 @@ from conetomo.listmode.grouping import work_folder
 from conetomo.listmode.kernels.points import PLACE, SPREAD, STRENGTHS
 from conetomo.listmode.run import set_up
 from conetomo.listmode.setup import Wanted
+from conetomo.listmode.volume import Volume
 from conetomo.model.arrays import Array
 from conetomo.model.camera import FWHM
 from conetomo.model.events import EventData
@@ -25,6 +26,7 @@ from conetomo.model.grid import Bounds, Grid
 from conetomo.model.sky import angles_of
 from conetomo.model.statistic_maps import Section, StatisticMaps
 from conetomo.runtime.compute import compute
+from conetomo.tuning import sources as tuning
 
 # About so many voxels show where to start the fits.
 _VOXELS = 40**3
@@ -42,16 +44,22 @@ def searching(
     if size and bounds is not None:
         extent = Grid.of(1, bounds, 3).extent
         size = np.clip(extent * (_VOXELS / extent.prod()) ** (1 / 3), 3, 200).round().tolist()
-    (setup := set_up(Wanted(data, size, bounds, options, is_penalised=True))).prepare()
+    setup, mask = set_up(Wanted(data, size, bounds, options, is_penalised=True)), None
+    if isinstance(setup, Volume):  # a source moves freely in its fit, so needs all the sensitivity
+        mask, setup.mask = setup.mask, None
+    setup.prepare()
     with work_folder(None) as folder:
         system = setup.system(folder, prefers_numpy=True)
-        yield Search(Space.of(setup, compute(system.sensitivity)[0]), system, threshold)
+        if isinstance(space := Space.of(setup, compute(system.sensitivity)[0]), VolumeSpace):
+            space.mask = mask
+        yield Search(space, system, threshold)
 
 
 def compact_sources(search: Search, fit: Fit) -> list[int]:
     """Their numbers in the fit, brightest first."""
     strengths = fit.scene.sources[:, STRENGTHS:].clip(0).sum(axis=1)
-    return [n for n in np.argsort(-strengths).tolist() if not search.is_diffuse(fit, n)]
+    numbers = (n for n in np.argsort(-strengths).tolist() if not search.is_diffuse(fit, n))
+    return [n for n in numbers if not search.space.is_masked(fit.scene.sources[n, PLACE])]
 
 
 def listed(search: Search, fit: Fit) -> list[dict[str, Any]]:
@@ -68,7 +76,9 @@ def strength_name(space: Space) -> str:
 def _facts(space: Space, fit: Fit, number: int) -> dict[str, Any]:
     source, span = fit.scene.sources[number], fit.scene.span(number)
     covariance, is_placed = fit.covariance()[span, span], fit.scene.free[number, 0]
-    size, facts = FWHM * math.sqrt(source[SPREAD]), dict[str, Any]()
+    least = (tuning.LEAST_SIZE * space.resolution * space.distance(source[PLACE])) ** 2
+    least = max(least, math.sqrt(tuning.SIZE_STATISTIC * covariance[SPREAD, SPREAD]))
+    size, facts = FWHM * math.sqrt(source[SPREAD] * (source[SPREAD] > least)), dict[str, Any]()
     if isinstance(space, VolumeSpace):
         facts |= zip("xyz", (source[PLACE] + space.grid.center).tolist(), strict=True)
         placed = {"covariance": covariance[PLACE, PLACE].tolist(), "size": size}
@@ -79,27 +89,34 @@ def _facts(space: Space, fit: Fit, number: int) -> dict[str, Any]:
         placed = dict(zip(("radius_68", "radius_95", "size"), angles, strict=True))
     facts |= placed if is_placed else {}
     strengths, name = source[STRENGTHS:].clip(0), strength_name(space)
-    if space.setup.lines:
+    if space.setup.lines and not space.is_continuous:
         facts["line"] = space.setup.lines[int(source[STRENGTHS:].argmax())]
     facts[name] = float(strengths.sum())
     facts[f"{name}_error"] = math.sqrt(covariance[STRENGTHS:, STRENGTHS:].sum())
+    if space.setup.lines and space.is_continuous:
+        errors = np.sqrt(np.diag(covariance)[STRENGTHS:]).tolist()
+        spectrum = {"energy": list(space.setup.lines), name: strengths.tolist()}
+        facts["spectrum"] = spectrum | {f"{name}_error": errors}
     return facts | {"events": float(fit.events[number])}
 
 
 def at_place(search: Search, fit: Fit, place: Array) -> list[dict[str, Any]]:
-    """For each line, a point source that is held there, beside the others that were found."""
+    """For each line, or for a whole continuum: a point that is held there, beside the others."""
     space, likelihood, found = search.space, search.likelihood, []
-    for line, sensitivity in enumerate(space.events_from(place[None])[0]):
+    sensitivities = space.events_from(place[None])[0]
+    for line, sensitivity in enumerate(sensitivities[:1] if space.is_continuous else sensitivities):
         if not sensitivity > 1e-5 * space.sensitivity.max():
             raise InputError("The camera never saw the place of `--at`, so it sets no limit there.")
         scene, events = fit.scene, 3.0
         for number in reversed(range(len(fit.events))):
             if _is_at(search, fit, number, place, line):
                 scene, events = scene.without(number), events + fit.events[number]
-        source, free = search.new_source(place, line, events / sensitivity)
+        source, free = search.new_source(place, line, events / sensitivities)
         free[PLACE] = False
         best = likelihood.fitted(scene.with_source(source, free))
-        local = significance.local_significance(search.statistic(best, len(best.events) - 1), 1)
+        local = significance.local_significance(
+            search.statistic(best, len(best.events) - 1), free.sum()
+        )
         more = {"significance": local, "upper_limit": _upper_limit(search, best, sensitivity)}
         found.append(_facts(space, best, -1) | more)
     return found
@@ -164,10 +181,11 @@ def _section(search: Search, fit: Fit, number: int, plane: tuple[int, int], top:
     reaches = np.minimum(_REACH * np.sqrt(np.diag(covariance)[pair]), most)
     along = np.linspace(-reaches, reaches, _SIDE).T
     free, values = fit.scene.free[number].copy(), np.empty((_SIDE, _SIDE))
-    free[pair] = False
+    free[[*pair, SPREAD]] = False
     for j, i in np.ndindex(values.shape):
         step = follows @ [along[0, i], along[1, j]]
         moved = np.where(source < 0, source, np.maximum(source + step, 0.2 * source))
+        moved[SPREAD] = source[SPREAD]
         moved[PLACE] = space.moved(source[PLACE], step[PLACE])
         scene = rest.with_source(moved, free)
         values[j, i] = held.fitted(scene, converged=0.1).log_likelihood

@@ -36,6 +36,7 @@ class Space(ABC):
         self.sensitivity = np.asarray(sensitivity, float).reshape(
             self.lines, *setup.frame.shape[bool(setup.lines) :]
         )
+        self.is_continuous = setup.instrument.bins is not None
         self.resolution = math.radians(max(setup.settings["angular_resolution"], 0.2))
 
     @staticmethod
@@ -49,7 +50,7 @@ class Space(ABC):
     @cached_property
     def classes(self) -> Classes | None:
         setup = self.setup
-        if setup.template or not setup.value_units:
+        if setup.template or self.is_continuous or not setup.value_units:
             return None
         has_orders = setup.instrument.is_unordered and setup.survey.mean[column.UNORDERED] > 0.5
         return Classes.for_camera(setup.instrument, bool(has_orders))
@@ -97,6 +98,13 @@ class Space(ABC):
     @abstractmethod
     def place_of(self, given: Any) -> Array:
         """From the value of `--at`."""
+
+    def may_emit(self) -> Array | bool:
+        """For each cell."""
+        return True
+
+    def is_masked(self, place: Array) -> bool:
+        return False
 
     def nearness(self) -> Array | float:
         """For each cell, the weight that the distance gives its typical event."""
@@ -163,6 +171,7 @@ class SkySpace(Space):
 class VolumeSpace(Space):
     ndim = 3
     setup: Volume
+    mask: Array | None = None
 
     def __init__(self, setup: Volume, sensitivity: Array) -> None:
         super().__init__(setup, sensitivity)
@@ -175,7 +184,7 @@ class VolumeSpace(Space):
         self.centers = np.array([own.vertices.mean(axis=0) for own in clusters] or [np.zeros(3)])
 
     def block_maker(self, classes: Classes | None) -> BlockMaker:
-        template = self.matrix.template_column if self.matrix.template else None
+        template = self.matrix.background_of if self.matrix.template else None
         return BlockMaker(self.matrix, template, classes, self.centers)
 
     @cached_property
@@ -233,6 +242,16 @@ class VolumeSpace(Space):
                 f"{given}."
             )
         return place
+
+    def may_emit(self) -> Array | bool:
+        return True if self.mask is None else self.mask
+
+    def is_masked(self, place: Array) -> bool:
+        """Whether it is more than a voxel away from any that may emit."""
+        if self.mask is None:
+            return False
+        indices = ((place + self.grid.extent / 2) / self.grid.spacing).astype(int)[::-1]
+        return not self.mask[tuple(slice(max(i - 1, 0), i + 2) for i in indices)].any()
 
     def nearness(self) -> Array | float:
         projector = self.matrix.projector

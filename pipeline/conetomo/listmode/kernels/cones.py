@@ -12,13 +12,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy import float32 as f32
 
 from conetomo.camera.arm_kernel import VARIANCE
+from conetomo.camera.cone_transmission import SERIES, across_of
 from conetomo.camera.scattering import klein_nishina
 from conetomo.kernels.jit import finite, kernel
+from conetomo.listmode.kernels.arcs import BACK, BOTH, FORWARD
 from conetomo.listmode.kernels.sorting import LEAN, MIXTURE, PLAIN
 from conetomo.model import column
 from conetomo.model.arrays import Array
@@ -29,18 +32,19 @@ MOST_K = 3
 _SLOPE = f32(0.2)
 _TILE = 64
 # A cone has its vertex, its axis, cos ψ, sin ψ and that parabola; then the growth of ψ with the
-# variance, and its weight for each component of the ARM kernel.
-_SKEW, _CONE = 11, 12
+# variance; the camera's transmission round it, as a vector across the axis and a Fourier series;
+# and its weight for each component of the ARM kernel.
+SKEW, ACROSS, FOURIER, CONE = 11, 12, 15, 15 + SERIES
 # Events that are summed in single precision, before their sum joins one in double.
 _BATCH = 2048
-_FORWARD, _BACK, _BOTH = range(3)
 
 
 @dataclass(frozen=True)
 class Projector:
     """The system matrix A(event, voxel). `sigma` is in radians; r counts in units of `distance`.
 
-    `wider` holds the further components of a response that is a mixture.
+    `wider` holds the further components of a response that is a mixture. If it `has_series`, each
+    sorted row ends with the camera's transmission round its cone.
 
     Events are rows of one cone each, or sorted rows (event, term, column). An image may have a
     first dimension for the lines.
@@ -52,6 +56,7 @@ class Projector:
     klein_nishina: bool
     distance: float
     wider: tuple[float, ...] = ()
+    has_series: bool = False
 
     @property
     def sigmas(self) -> Array:
@@ -64,12 +69,12 @@ class Projector:
 
     def forward(self, events: Array, image: Array) -> Array:
         """The forward projection A f."""
-        return self._run(_FORWARD, events, image, np.zeros(len(events)))[0]
+        return self._run(FORWARD, events, image, np.zeros(len(events)))[0]
 
     def back(self, events: Array, values: Array, lead: tuple[int, ...] = ()) -> Array:
         """Aᵀ values."""
         blank = np.zeros((*lead, *self.grid.shape), f32)
-        return self._run(_BACK, events, blank, np.array(values, float))[1]
+        return self._run(BACK, events, blank, np.array(values, float))[1]
 
     def ratios(
         self,
@@ -79,32 +84,48 @@ class Projector:
         counted: Array | float = 1,
     ) -> tuple[Array, Array]:
         """y = A f + background, and Aᵀ (counted / y) over the events for which y is positive."""
-        return self._run(_BOTH, events, image, np.zeros(len(events)) + background_column, counted)
+        return self._run(BOTH, events, image, np.zeros(len(events)) + background_column, counted)
 
     def _run(
         self, mode: int, events: Array, image: Array, values: Array, counted: Array | float = 1
     ) -> tuple[Array, Array]:
-        tiling = _Tiling.of(self.grid)
-        centers, offsets = (np.array(p / self.distance, f32, order="C") for p in tiling.places())
+        counts = np.zeros(len(events)) + counted
+        return values, self._apply(mode, self._cones(events), image, values, counts).reshape(
+            image.shape
+        )
+
+    def _cones(self, events: Array) -> Array:
+        """As the kernels take them."""
         terms, rows = (
             events.shape[1] if events.ndim == 3 else 1,
             events.reshape(-1, events.shape[-1]),
         )
         is_plain = events.ndim == 2 or rows.shape[1] == PLAIN
-        mixed = np.ones((len(rows), 1)) if is_plain else rows[:, MIXTURE:]
-        cones = np.empty((len(rows), _CONE + mixed.shape[1]), f32)
-        cones[:, :3] = (rows[:, column.VERTEX] - self.grid.center) / self.distance
-        cones[:, 3:6] = rows[:, column.AXIS]
-        cones[:, 6], cones[:, 7] = np.cos(rows[:, column.ANGLE]), np.sin(rows[:, column.ANGLE])
-        cones[:, 8:_SKEW] = _parabolas(rows) if self.klein_nishina else (1, 0, 0)
-        cones[:, _SKEW], cones[:, _CONE:] = 0 if is_plain else VARIANCE * rows[:, LEAN], mixed
-        cones = cones.reshape(len(events), terms, cones.shape[1])
+        cones = np.zeros((len(rows), CONE + (1 if is_plain else len(self.sigmas))), f32)
+        cones[:, CONE:] = 1 if is_plain else rows[:, MIXTURE : MIXTURE + len(self.sigmas)]
+        used: Any = slice(None) if terms == 1 else np.flatnonzero(cones[:, CONE:].any(axis=1))
+        rows, own = rows[used], cones[used]
+        own[:, :3] = (rows[:, column.VERTEX] - self.grid.center) / self.distance
+        own[:, 3:6] = rows[:, column.AXIS]
+        own[:, 6], own[:, 7] = np.cos(rows[:, column.ANGLE]), np.sin(rows[:, column.ANGLE])
+        own[:, 8:SKEW] = _parabolas(rows) if self.klein_nishina else (1, 0, 0)
+        own[:, SKEW] = 0 if is_plain else VARIANCE * rows[:, LEAN]
+        own[:, ACROSS:FOURIER] = across_of(rows[:, column.AXIS])
+        own[:, FOURIER:CONE] = rows[:, -SERIES:] if self.has_series else np.eye(SERIES)[0]
+        cones[used] = own
+        return cones.reshape(len(events), terms, cones.shape[1])
+
+    def _apply(self, mode: int, cones: Array, image: Array, values: Array, counts: Array) -> Array:
+        """Update the `values`, and return the backprojection for each line."""
+        tiling = _Tiling.of(self.grid)
+        centers, offsets = (np.array(p / self.distance, f32, order="C") for p in tiling.places())
         # The variance of the voxel's tent function along x, y and z; then σ², and a pick of rᵏ.
         blurs, power = (self.grid.spacing / self.distance) ** 2 / 6, np.eye(MOST_K + 1)[self.k]
-        models = np.array([[*blurs, sigma**2, *power] for sigma in self.sigmas], f32)
+        models = np.array(
+            [[*blurs, sigma**2, *power, self.has_series] for sigma in self.sigmas], f32
+        )
         tiles = np.array([tiling.split(own) for own in image.reshape(-1, *self.grid.shape)])
         total, batch = np.zeros(tiles.shape), np.empty_like(tiles)
-        counts = np.zeros(len(events)) + counted
         for start in range(0, len(cones), _BATCH):
             own = slice(start, start + _BATCH)
             batch[:] = 0
@@ -112,7 +133,7 @@ class Projector:
                 mode, cones[own], models, centers, offsets, tiles, values[own], counts[own], batch
             )
             total += batch
-        return values, np.array([tiling.join(own) for own in total]).reshape(image.shape)
+        return np.array([tiling.join(own) for own in total])
 
 
 def _parabolas(events: Array) -> Array:
@@ -182,12 +203,14 @@ def _project(
     (lines, tiles, size), is_single = image.shape, cones.shape[1] * len(models) == 1
     clearance, near = np.empty(tiles, f32), np.empty(tiles + 1, np.int64)
     weights, local = np.empty((tiles, size), f32), np.empty((4, size), f32)
-    row = np.zeros((0 if is_single or mode == _FORWARD else lines, tiles, size), f32)
+    row = np.zeros((0 if is_single or mode == FORWARD else lines, tiles, size), f32)
     for event in range(len(cones)):
         seen, count = 0.0, 0
         for term in range(cones.shape[1]):
             cone = cones[event, term]
             axis, cosine, sine = cone[3:6], cone[6], cone[7]
+            if cosine == sine == 0:  # a term with no weight
+                continue
             for i in range(size):
                 local[3, i] = (
                     offsets[0, i] * axis[0] + offsets[1, i] * axis[1] + offsets[2, i] * axis[2]
@@ -195,11 +218,11 @@ def _project(
                 for d in range(3):
                     local[d, i] = offsets[d, i] - local[3, i] * axis[d]
             for component in range(len(models)):
-                mixture_weight, count = cone[_CONE + component], 0
+                mixture_weight, count = cone[CONE + component], 0
                 if mixture_weight == 0:
                     continue
                 if component:
-                    more = cone[_SKEW] * (models[component, 3] - models[0, 3])
+                    more = cone[SKEW] * (models[component, 3] - models[0, 3])
                     angle = min(max(math.atan2(sine, cosine) + more, 0), math.pi)
                     cone[6], cone[7] = math.cos(angle), math.sin(angle)
                 _clearances(cone, models[component], centers, radius, clearance)
@@ -213,16 +236,16 @@ def _project(
                 if len(row):
                     _spread(near[:count], weights, mixture_weight, row[term % lines])
         value = values[event]
-        if mode != _BACK:
+        if mode != BACK:
             values[event] += seen
-        if mode == _BOTH and not values[event] > 1e-30:
+        if mode == BOTH and not values[event] > 1e-30:
             values[event] = value = 0
-        elif mode == _BOTH:
+        elif mode == BOTH:
             value = counted[event] / values[event]
         if len(row):
             _flush(row.ravel(), f32(value), out.ravel())
-        elif mode != _FORWARD:
-            _spread(near[:count], weights, f32(value) * cones[event, 0, _CONE], out[0])
+        elif mode != FORWARD:
+            _spread(near[:count], weights, f32(value) * cones[event, 0, CONE], out[0])
 
 
 @finite
@@ -275,7 +298,11 @@ def _weigh(
     c0, c1, c2, c3 = model[4], model[5], model[6], model[7]
     least = min(blur_x, blur_y, blur_z)
     cubic, nearest = least == max(blur_x, blur_y, blur_z), math.sqrt(least)
-    one, total = f32(1), 0.0
+    one, total, has_series = f32(1), 0.0, model[8] > 0
+    ux, uy, uz = cone[ACROSS], cone[ACROSS + 1], cone[ACROSS + 2]
+    vx, vy, vz = by * uz - bz * uy, bz * ux - bx * uz, bx * uy - by * ux
+    s0, s1, s2 = cone[FOURIER], cone[FOURIER + 1], cone[FOURIER + 2]
+    s3, s4 = cone[FOURIER + 3], f32(2) * cone[FOURIER + 4]
     for row in range(len(near)):
         tile = near[row]
         x0, y0, z0 = (
@@ -313,6 +340,12 @@ def _weigh(
             slope = min(max(apart * over_r, -_SLOPE), _SLOPE)
             scatter = kn0 + slope * (kn1 + slope * kn2)
             weight = gaussian * over_width * scatter * (c0 * over_r + c1 + r * (c2 + r * c3))
+            if has_series:
+                c, s = (
+                    (x * ux + y * uy + z * uz) * over_aside,
+                    (x * vx + y * vy + z * vz) * over_aside,
+                )
+                weight *= (s0 + c * s1 + s * s2 + (c * c - s * s) * s3 + c * s * s4) ** 2
             weight = weight if along > 0 else f32(0)
             weights[row, i] = weight
             part += weight * image[tile, i]

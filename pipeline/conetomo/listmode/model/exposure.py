@@ -1,7 +1,8 @@
 """The exposure: the seconds that an image in real units is divided by, and where they came from.
 
-They are the first of these that is there: the orientation's live time, the seconds of the camera's
-views, the orientation's span, what the events' times show, and one second for each view.
+They are the first of these that is there: the track's span without its gaps, the orientation's live
+time, the seconds of the camera's views, the orientation's span, what the events' times show, and
+one second for each view.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera
 from conetomo.model.events import TIME_FRACTIONS, EventData
 from conetomo.model.orientation import Orientation
+from conetomo.model.track import Track
 
 _STATE_IT = "Give the live time as 'seconds' in a [[view]] of the camera."
 # No Compton camera takes more events a second. Such times count from each event's start.
@@ -50,6 +52,11 @@ class Exposure:
                 raise InputError(f"The exposure is 0 seconds, from {source}. Check `--time`.")
             return cls(seconds, source, clock, orientation, time_range, doubt)
 
+        if track := data.track():
+            total, gaps = track.seconds(time_range), " without its gaps" * bool(track.is_gap.any())
+            return found(
+                np.array([total]), f"the track's span{gaps}{cut}", _part_of(track, clock, total)
+            )
         has_span = orientation is not None and len(orientation.times) > 1
         if orientation and has_span and (orientation.live is not None or not camera.states_seconds):
             total = float(np.ptp(orientation.live_until(time_range)))
@@ -89,6 +96,19 @@ def _how_inferred(clock: Clock) -> str:
     parts = [f"as the sum of {clock.runs} runs"] * (clock.runs > 1)
     parts += [f"less {clock.paused:.4g} s of pauses"] * (clock.paused > 0)
     return "".join(f", {part}" for part in parts)
+
+
+def _part_of(track: Track, clock: Clock, total: float) -> str:
+    """A warning, if the events fill only a part of the track."""
+    times = clock.times[np.isfinite(clock.times)]
+    if not len(times):
+        raise InputError("The store has a track, but its events have no times. Import them again.")
+    covered = track.seconds((times.min(), times.max())) / (total or 1)
+    return (covered < 0.9 - 10 / len(times)) * (
+        f"The events' times cover only {covered:.0%} of the track's {total:.6g} s, but all of that "
+        "counts as exposure. Check that both have one clock. If the camera was on for only a part "
+        f"of the track, import with `--time {times.min():.13g}:{times.max():.13g}`."
+    )
 
 
 def _coverage(orientation: Orientation, clock: Clock, total: float) -> tuple[str, str]:

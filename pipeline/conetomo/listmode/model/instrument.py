@@ -12,13 +12,14 @@ import dask.array as da
 import numpy as np
 
 from conetomo.camera.acceptance import Acceptance
-from conetomo.camera.agreement import disagreements
+from conetomo.camera.agreement import disagreements, of_electrons
 from conetomo.camera.corrections import corrections_of
 from conetomo.camera.detection import CameraErrors, StatedErrors
 from conetomo.camera.kernels.selection import Cuts
 from conetomo.camera.matter import check_line
 from conetomo.camera.pairs import pair_bands, without_pairs
 from conetomo.camera.response import Response
+from conetomo.camera.unfolding import shaped
 from conetomo.errors import InputError, warn
 from conetomo.io.dataset import is_image_file
 from conetomo.io.specs import read_camera, stored_camera
@@ -27,9 +28,11 @@ from conetomo.listmode.survey import Survey, event_rows
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.camera import Camera, Poses
-from conetomo.model.events import DIRECTIONS_ONLY, EventData, material_facts
+from conetomo.model.energy_bins import EnergyBins
+from conetomo.model.events import DIRECTIONS_ONLY, TRACK_PLACES, EventData, material_facts
 from conetomo.model.grid import Grid
 from conetomo.model.selection import Selection
+from conetomo.model.track import Track, carried
 from conetomo.model.units import differ
 from conetomo.runtime.compute import timed
 from conetomo.store.outputs import is_store
@@ -41,6 +44,8 @@ _ASIDE = 10.0
 _PEAK = 0.2
 # With scatter, a window that reaches below this fraction of its line is cut to this percentage.
 _WIDEST, _NARROWED = 0.88, 10.0
+# A view of a track covers about so many radians of its turning. An image keeps so many places.
+_TURN, _DRAWN = 0.1, 500
 
 
 def is_camera(source: Any) -> bool:
@@ -52,13 +57,18 @@ def is_camera(source: Any) -> bool:
 
 @dataclass(frozen=True)
 class Instrument:
-    """`lines` is known only once it is `surveyed`. It is empty if each event keeps its energy."""
+    """`lines` is known only once it is `surveyed`. It is empty if each event keeps its energy.
+
+    For a continuous spectrum it has the typical energy of each of the `bins`.
+    """
 
     data: EventData
     camera: Camera | None
     selection: Selection
     lines: tuple[float, ...] = ()
     has_levers: bool = False
+    track: Track | None = None
+    bins: EnergyBins | None = None
 
     @classmethod
     def of(cls, data: EventData, options: Mapping[str, Any]) -> Instrument:
@@ -69,13 +79,14 @@ class Instrument:
                 "That camera has gains or offsets, which `import` applies to the hits. Import the "
                 "store again, with it as `--camera`."
             )
-        camera = camera or stored_camera(data.attrs)
+        camera, track = camera or stored_camera(data.attrs), data.track()
+        camera = carried(camera) if track else camera
         try:
-            return cls(data, camera, data.selection)
+            return cls(data, camera, data.selection, track=track)
         except InputError:  # a user's own attributes may have those names
             if camera and camera.is_physical:
                 raise
-            return cls(data, camera, Selection())
+            return cls(data, camera, Selection(), track=track)
 
     @property
     def physical(self) -> Camera | None:
@@ -93,6 +104,8 @@ class Instrument:
     @property
     def columns(self) -> int:
         """How many columns of the events a volume's model uses."""
+        if self.track:
+            return column.TIMED
         is_detailed = self.physical or self.states_errors or self.is_unordered
         return column.DETAILED if is_detailed else column.COLUMNS
 
@@ -101,9 +114,15 @@ class Instrument:
         assert self.camera
         return Exposure.of(self.data, self.camera)
 
-    def poses(self) -> Poses:
-        """The camera's views, each with the seconds of its exposure."""
+    def poses(self, length: float = np.inf, most: int = 4000) -> Poses:
+        """The camera's views, each with the seconds of its exposure.
+
+        A track gives at `most` so many, of which each covers about that length.
+        """
         assert self.camera
+        if self.track:
+            count = self.track.count_for(length, _TURN, most)
+            return self.track.poses(count, self.exposure.time_range)
         return self.camera.poses()._replace(seconds=self.exposure.seconds)
 
     def absolute_attrs(self) -> dict[str, Any]:
@@ -111,9 +130,20 @@ class Instrument:
         self.exposure.warn_of_doubt()
         return self.exposure.attrs() | material_facts(self.camera)
 
+    def track_attrs(self, mean_area: float) -> dict[str, Any]:
+        """What the plan view of an image needs: places at even times, and the area in mm²."""
+        if not self.track:
+            return {}
+        places = self.track.poses(_DRAWN, self.exposure.time_range, False).translations
+        return {TRACK_PLACES: places.round().tolist(), "mean_effective_area": mean_area}
+
     @property
     def pair_bands(self) -> Array:
-        return pair_bands(self.physical, self.lines) if self.physical else np.empty((0, 2))
+        return (
+            pair_bands(self.physical, () if self.bins else self.lines)
+            if self.physical
+            else np.empty((0, 2))
+        )
 
     def acceptance(self, line: float, survey: Survey, grid: Grid | None) -> Acceptance:
         """The effective area for the selected events, for sources in that grid or far away."""
@@ -123,9 +153,12 @@ class Instrument:
         cuts = Cuts.of(self.selection, self.physical)._replace(
             first_vetoes=bands, second_vetoes=bands if is_unordered else bands[:0]
         )
-        return Acceptance.of(
+        grid = None if self.track else grid
+        found = Acceptance.of(
             self.physical, cuts, line, survey.measured, grid, self.window_of(line)[0]
         )
+        gain = self.bins.gains[self.lines.index(line)] if self.bins else 1
+        return replace(found, areas=found.areas * np.float32(gain))
 
     def window_of(self, line: float) -> tuple[float, float]:
         """The energy window that is nearest to that line."""
@@ -146,19 +179,29 @@ class Instrument:
                 "cannot tell which of them pass `--angles`. Import without it, for a right total."
             )
         if self.physical and not is_ours:
-            for message in disagreements(self.physical, self.lines, survey.sample):
+            found = disagreements(self.physical, self.lines, survey.sample, self.track)
+            for message in of_electrons(self.physical, self.lines[-1]) if self.bins else found:
                 warn(message)
 
-    def surveyed(self, survey: Survey, assumes_errors: bool = False) -> Instrument:
+    def surveyed(
+        self, survey: Survey, assumes_errors: bool = False, bins: Any = None
+    ) -> Instrument:
         """The instrument with its lines, and with any energy window that the events show but do not
         record.
 
         With `assumes_errors`, or unordered hits, events that have only a lever arm get assumed
-        errors.
+        errors. `bins` is the value of `--energy-bins`.
         """
         selection, lines = self.selection, self.selection.lines
+        has_levers = "lever" in self.data.variables and (assumes_errors or self.is_unordered)
+        if selection.spectrum:
+            return replace(self._in_bins(survey, bins), has_levers=has_levers and not self.physical)
+        if bins is not None:
+            raise InputError(
+                "`--energy-bins` is for a continuous spectrum. Import the events with its range, "
+                "as in `--energy 200:1400`."
+            )
         if not self.physical:
-            has_levers = "lever" in self.data.variables and (assumes_errors or self.is_unordered)
             return replace(self, lines=lines if len(lines) > 1 else (), has_levers=has_levers)
         self._check(self.physical, survey)
         least, most = survey.low[column.ENERGY], survey.high[column.ENERGY]
@@ -168,6 +211,26 @@ class Instrument:
         for line in lines:
             check_line(line)
         return replace(self, selection=_with_window(selection, lines, survey), lines=lines)
+
+    def _in_bins(self, survey: Survey, given: Any) -> Instrument:
+        assert self.selection.spectrum
+        bins = (
+            given
+            if isinstance(given, EnergyBins)
+            else EnergyBins.of(given, self.selection.spectrum)
+        )
+        if not (camera := self.physical):
+            return replace(self, lines=bins.typical, bins=bins)
+        self._check(camera, survey)
+        for energy in self.selection.spectrum:
+            check_line(energy)
+        if bins is not given:
+            is_unordered = self.is_unordered and survey.mean[column.UNORDERED] > 0.5
+            detection = CameraErrors(camera, 0.0, self.track)
+            bins = shaped(bins, detection, self.selection, survey.sample, bool(is_unordered))
+        return replace(
+            self, camera=camera.calibrated_for(bins.typical), lines=bins.typical, bins=bins
+        )
 
     def _check(self, camera: Camera, survey: Survey) -> None:
         if differ(self.data.units, "mm"):
@@ -183,7 +246,7 @@ class Instrument:
                 f"The camera has {count} views, so each event needs a 'view' from 0 to "
                 f"{count - 1}. Import the events with this `--camera`."
             )
-        errors = CameraErrors(camera, 0.0)
+        errors = CameraErrors(camera, 0.0, self.track)
         apart = np.median(errors.located(errors.completed(survey.some(2000)))[2][0])
         if apart > _ASIDE:
             raise InputError(
@@ -195,12 +258,14 @@ class Instrument:
         """The angular response, before its ARM kernel is fitted."""
         detection: CameraErrors | StatedErrors | None = None
         if self.physical:
-            detection = CameraErrors(self.physical, self.lines[-1])
+            top = self.bins.edges[-1] if self.bins else self.lines[-1]
+            detection = CameraErrors(self.physical, float(top), self.track)
         elif self.states_errors or self.has_levers:
             detection = StatedErrors.of(survey.mean, survey.counts)
         is_summed = not (self.physical or self.selection.lines)
         orders = 2 if self.is_unordered and survey.high[column.UNORDERED] > 0 else 1
-        return Response(self.lines, is_summed, detection, center, orders, self.selection.angles)
+        how = (center, orders, self.selection.angles)
+        return Response(self.lines, is_summed, detection, *how, bins=self.bins)
 
 
 def surveyed_events(
@@ -223,10 +288,10 @@ def surveyed_events(
             "counts. Use `--sky`, with no camera."
         )
     instrument = Instrument.of(data, options)
-    rows = event_rows(data, width or instrument.columns)
+    rows = event_rows(data, max(width or 0, instrument.columns))
     with timed("survey"):
         survey = Survey.of(rows, progress)
-        instrument = instrument.surveyed(survey, assumes_errors=width is not None)
+        instrument = instrument.surveyed(survey, width is not None, options.get("energy_bins"))
         if has_source:
             instrument.warn_of_disagreement(survey)
         if "scatter" in options:
@@ -243,6 +308,8 @@ def _near_the_lines(
     instrument: Instrument, rows: da.Array, survey: Survey, progress: bool
 ) -> tuple[Instrument, da.Array, Survey]:
     """With a narrower window, if need be: photons that lost more have turned too far to model."""
+    if instrument.bins:
+        raise InputError("`--scatter` is for lines, and not for a continuous spectrum.")
     if not instrument.physical:
         raise InputError(
             "`--scatter` needs the energy resolution of a physical camera. Import the events with "
@@ -272,7 +339,7 @@ def _commonest(sums: Array) -> float:
     if np.mean(np.abs(rising / line - 1) < 0.05) < _PEAK:
         raise InputError(
             "A physical camera's sensitivity is that of a line, but none stands out among these "
-            "events. Import them with `--energy`; or for a continuum, with no camera."
+            "events. Import them with `--energy KEV`; or for a continuum, with `--energy LO:HI`."
         )
     return float(f"{line:.4g}")
 

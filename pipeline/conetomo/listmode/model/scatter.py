@@ -38,13 +38,11 @@ class Scattering:
         lines: tuple[float, ...],
     ) -> "Scattering":
         rows, passing = survey.some(2000), []
-        variances = np.zeros(len(rows))
-        if detection := instrument.response(survey, None).detection:
-            errors = detection.errors(detection.completed(rows))
-            variances = errors.first + errors.second
+        detection = instrument.response(survey, None).detection
+        errors = detection.errors(detection.completed(rows)) if detection else None
         for line in lines:
             nearest = np.argsort(np.abs(rows[:, column.DEPOSIT] - line))[: len(rows) // 10 + 1]
-            sigma = np.sqrt(np.median(variances[nearest]) + (GAIN_ERROR * line) ** 2)
+            sigma = np.median(errors.sum_sigma(line)[nearest]) if errors else GAIN_ERROR * line
             passing.append(passing_fraction(line, instrument.window_of(line), sigma))
         return cls(
             attenuation,

@@ -9,10 +9,11 @@ import dask.array as da
 import numpy as np
 
 from conetomo.camera.idealised import camera_sensitivity
+from conetomo.camera.moving import MOST_SAMPLES, SummedSensitivity
 from conetomo.camera.object_scatter import ObjectScatter
 from conetomo.camera.response import Response
 from conetomo.camera.sensitivity import absolute_sensitivity
-from conetomo.camera.transmission import Transmission
+from conetomo.camera.transmission import Attenuation, Transmission
 from conetomo.errors import InputError, flag
 from conetomo.io.dataset import as_dataset
 from conetomo.listmode.kernels.cones import MOST_K, Projector
@@ -21,14 +22,15 @@ from conetomo.listmode.model.attenuation_checks import check_placement
 from conetomo.listmode.model.instrument import Instrument, is_camera
 from conetomo.listmode.model.scatter import Scattering
 from conetomo.listmode.projectors.cells import vertex_clusters
-from conetomo.listmode.projectors.matrix import Matrix
+from conetomo.listmode.projectors.choice import AMONG
+from conetomo.listmode.projectors.matrix import WITH_SERIES, Matrix
 from conetomo.listmode.survey import Survey
 from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.camera import FWHM
 from conetomo.model.data import Image, images_of
 from conetomo.model.events import EventData
-from conetomo.model.field import Field
+from conetomo.model.field import Blockwise, Field
 from conetomo.model.grid import Grid
 from conetomo.model.units import differ
 from conetomo.runtime.compute import timed
@@ -50,7 +52,7 @@ class SystemModel:
     rows: da.Array
     survey: Survey
     matrix: Matrix
-    sensitivity: Sequence[Field]
+    sensitivity: Sequence[Blockwise]
     settings: dict[str, Any]
     is_absolute: bool
     data: EventData
@@ -72,6 +74,8 @@ class SystemModel:
         """
         if self.matrix.response is None:
             return 0.0
+        if self.matrix.has_flux_background:
+            return float(self.flat_sensitivities().sum())
         spans = [slice(None, None, side // 16 + 1) for side in self.matrix.projector.grid.shape]
         values = np.array([field.on(spans) for field in self.sensitivity])
         if not (values > 0).any():  # a sensitivity that is zero nearly everywhere
@@ -87,8 +91,9 @@ def system_model(
     grid: Grid,
     options: Mapping[str, Any],
     needs_background: bool = False,
+    earlier: str | None = None,
 ) -> SystemModel:
-    """Fill in the defaults, and check the options."""
+    """Fill in the defaults, and check the options. `earlier` is the model of saved iterations."""
     survey.warn_of_gaps(instrument.data.count)
     source = options.get("sensitivity")
     kind = "camera" if instrument.camera else "uniform"
@@ -128,11 +133,18 @@ def system_model(
         described = repr(attenuation.grid).encode() + attenuation.values.tobytes()
         settings["attenuation"] = hashlib.sha256(described).hexdigest()[:16]
 
-    response, sigmas, cones = cone_model(instrument, survey, options, grid.center, blur, scatter)
+    # A cluster of vertices has no one transmission if the camera turns, or if voxels lie all round.
+    is_among = survey.fraction_within(grid) > AMONG and earlier in (None, WITH_SERIES)
+    has_series = bool(camera and (instrument.track or is_among))
+    center = None if has_series else grid.center
+    response, sigmas, cones = cone_model(instrument, survey, options, center, blur, scatter)
     by_law = options.get("klein_nishina") is not False
-    projector = Projector(grid, sigmas[0], int(k), by_law, distance, sigmas[1:])
+    projector = Projector(grid, sigmas[0], int(k), by_law, distance, sigmas[1:], has_series)
     settings = {"k": int(k), **cones, "klein_nishina": by_law, "sensitivity": kind, **settings}
-    transmission = Transmission(grid, lines, camera, attenuation) if camera or attenuation else None
+    shading = None if has_series else camera
+    transmission = (
+        Transmission(grid, lines, shading, attenuation) if shading or attenuation else None
+    )
     is_plain = not (
         needs_background or instrument.lines or response.arm_kernel or response.orders > 1
     )
@@ -143,10 +155,11 @@ def system_model(
     if is_absolute:
         facts |= instrument.absolute_attrs()
         with timed("sensitivity"):
-            fields, areas = _absolute(instrument, survey, matrix)
+            fields, areas = _absolute(instrument, survey, projector, attenuation)
+        facts |= instrument.track_attrs(float(np.mean(areas)))
     else:
-        fields = [_relative(kind, source, instrument, survey, grid, line) for line in lines]
-        fields = _attenuated(fields, matrix, survey) if attenuation else fields
+        relative = [_relative(kind, source, instrument, survey, grid, line) for line in lines]
+        fields = _attenuated(relative, matrix, survey) if attenuation else relative
     known = (instrument.data, facts, mirror_advice, scattering, areas)
     return SystemModel(rows, survey, matrix, fields, settings, is_absolute, *known)
 
@@ -167,8 +180,12 @@ def cone_model(
     resolution = next((value for value in stated if value is not None), None)
     response, settings = instrument.response(survey, center), dict[str, Any]()
     response = replace(response, scatter=scatter)
-    if instrument.lines:
+    if instrument.bins:
+        settings["energy_bins"] = instrument.bins.edges.tolist()
+    elif instrument.lines:
         settings["lines"] = list(instrument.lines)
+    if instrument.track:
+        settings["track_digest"] = instrument.track.digest()
     if response.orders > 1:
         settings["orders"] = response.orders
     if instrument.physical:
@@ -192,16 +209,14 @@ def cone_model(
 
 
 def _absolute(
-    instrument: Instrument, survey: Survey, matrix: Matrix
-) -> tuple[list[Field], list[float]]:
+    instrument: Instrument, survey: Survey, projector: Projector, attenuation: Attenuation | None
+) -> tuple[Sequence[Blockwise], list[float]]:
     """For each line, the sensitivity and the mean effective area."""
-    assert matrix.transmission
-    grid, attenuation = matrix.transmission.grid, matrix.transmission.attenuation
+    grid = projector.grid
     acceptances = [instrument.acceptance(line, survey, grid) for line in instrument.lines]
-    fields = [
-        absolute_sensitivity(own, instrument.poses(), grid, attenuation, number)
-        for number, own in enumerate(acceptances)
-    ]
+    poses = instrument.poses(grid.spacing.min() / 2, MOST_SAMPLES)
+    summed: Any = SummedSensitivity.of if projector.has_series else absolute_sensitivity
+    fields = [summed(own, poses, grid, attenuation, n) for n, own in enumerate(acceptances)]
     return fields, [own.mean_area for own in acceptances]
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from conetomo.camera.transmission import VertexCluster
 from conetomo.listmode.kernels import sorting
 from conetomo.listmode.kernels.cones import Projector
+from conetomo.listmode.kernels.pyramid import STEP
 from conetomo.listmode.projectors.atlas import VOXEL, Atlas
 from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.model import column
@@ -19,6 +20,8 @@ from conetomo.model.clusters import best_cut, clusters_of
 
 # A cell needs so many vertices of the sample, to show how far it reaches.
 _LEAST_SAMPLE = 24
+# The pyramid's nanoseconds: for each voxel, to make its levels; for a ring; for a sample inside.
+_LEVELS, _RING, _SAMPLE = 300, 150, 12
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Cells:
 
     The costs are estimates, in nanoseconds: of a pass in all, and of one event by each cell and
     last by the exact projector. `clusters` has one for each cell, and `exact_clusters` those of the
-    exact projector, if the model has a transmission.
+    exact projector, if the model has a transmission. With `is_pyramid`, that takes its place.
     """
 
     atlases: list[Atlas]
@@ -38,6 +41,7 @@ class Cells:
     exact_fraction: float  # of the sample
     clusters: list[VertexCluster | None]
     exact_clusters: list[VertexCluster]
+    is_pyramid: bool = False
 
     @classmethod
     def none(cls, matrix: Matrix, sample: Array, count: int) -> Cells:
@@ -45,6 +49,13 @@ class Cells:
         return cls(
             [], *tree, count * each, np.array([each]), 1.0, [], vertex_clusters(matrix, sample)
         )
+
+    @classmethod
+    def pyramid(cls, matrix: Matrix, sample: Array, count: int) -> Cells:
+        cells, each = cls.none(matrix, sample, count), pyramid_cost(matrix, sample)
+        levels = _LEVELS * math.prod(matrix.projector.grid.size) * matrix.lines
+        cost = count * each + levels * max(len(cells.exact_clusters), 1)
+        return replace(cells, cost=cost, event_costs=np.array([each]), is_pyramid=True)
 
     @classmethod
     def of(cls, matrix: Matrix, sample: Array, count: int, subsets: int, bias: float) -> Cells:
@@ -102,6 +113,18 @@ def exact_cost(matrix: Matrix, sample: Array) -> float:
     voxel = float(np.prod(grid.spacing)) ** (1 / 3)
     near = [np.mean(apart < 3 * sigma * distances + 3.8 * voxel) for sigma in projector.sigmas]
     return 300 + math.prod(grid.size) * float(used @ (0.04 + 1.4 * np.array(near)))
+
+
+def pyramid_cost(matrix: Matrix, sample: Array) -> float:
+    """The nanoseconds of one event. About half of a cone's surface is taken to lie in the grid."""
+    projector, used = matrix.projector, np.ones(1)
+    if matrix.response:
+        used = (matrix.terms(sample[:: len(sample) // 256 + 1]).weights > 0).sum(axis=1).mean(0)
+    grid, sigmas = projector.grid, np.maximum(projector.sigmas, 1e-3)
+    reach, least = projector.distance + grid.extent.mean() / 2, grid.spacing.min() / 6**0.5
+    rings = np.arcsinh(sigmas * reach / least) / (STEP * sigmas)
+    samples = grid.extent.mean() ** 2 / STEP**2 / (np.square(sigmas * reach / 2) + least**2)
+    return float(used @ (_RING * rings + _SAMPLE * samples))
 
 
 def vertex_clusters(matrix: Matrix, sample: Array) -> list[VertexCluster]:

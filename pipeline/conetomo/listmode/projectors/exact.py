@@ -1,5 +1,5 @@
-"""The projector that evaluates each event's cone at the voxels near it. In A = E V, its V is all of
-A.
+"""The projectors that take each event's cone by itself: at the voxels near it, or in a pyramid of
+blurred images. In A = E V, their V is all of A.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,7 @@ import numpy as np
 
 from conetomo.camera.transmission import VertexCluster
 from conetomo.listmode.kernels.cones import Projector
+from conetomo.listmode.kernels.pyramid import Pyramid
 from conetomo.listmode.kernels.tallies import TALLY_COUNT, tally
 from conetomo.listmode.projectors.matrix import Matrix, TransmissionCache
 from conetomo.listmode.projectors.partition import PassOptions, Pieces, Sums
@@ -23,11 +24,13 @@ class Exact:
 
     projection_needs_events = True
 
-    def __init__(self, matrix: Matrix, clusters: Sequence[VertexCluster]) -> None:
-        given = matrix.projector
+    def __init__(
+        self, matrix: Matrix, clusters: Sequence[VertexCluster], is_pyramid: bool = False
+    ) -> None:
+        given = Pyramid(**vars(matrix.projector)) if is_pyramid else matrix.projector
         self.projector, self.lead = given.normalised(), matrix.lead
         self.transmissions = TransmissionCache(
-            matrix.transmission, dict(enumerate(clusters)), bool(matrix.template)
+            matrix.transmission, dict(enumerate(clusters)), matrix.has_measured_background
         )
         centers = np.reshape([cluster.vertices.mean(axis=0) for cluster in clusters], (-1, 3))
         self.centers = (centers - given.grid.center) / given.distance

@@ -33,7 +33,9 @@ class Factorised:
         projector, self.lead, self.lines = matrix.projector.normalised(), matrix.lead, matrix.lines
         self.atlases, self.k, self.centers = atlases, projector.k, projector.grid.centers()
         self.transmissions = TransmissionCache(
-            matrix.transmission, {cell: clusters[cell] for cell in atlases}, bool(matrix.template)
+            matrix.transmission,
+            {cell: clusters[cell] for cell in atlases},
+            matrix.has_measured_background,
         )
         ends = np.cumsum([0, *(self.lines * atlas.pixels for atlas in atlases.values())]).tolist()
         self.places = dict(

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from conetomo.camera.arm_kernel import AREA
-from conetomo.camera.cone_transmission import transmission_series
+from conetomo.camera.cone_transmission import SERIES, mean_transmission, transmission_series
 from conetomo.camera.response import Response, Terms
 from conetomo.camera.scattering import klein_nishina
 from conetomo.camera.transmission import Transmission, VertexCluster
@@ -20,6 +20,8 @@ from conetomo.model.arrays import Array
 
 # The number of vertices that stand for a cluster.
 _CLUSTER = 64
+# The model in which each cone has the camera's transmission round it, and not a cluster's.
+WITH_SERIES = "Gaussian cones with their transmission 1"
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Matrix:
         """The name of the matrix's formula, which checkpoints record. Raise its number with any
         change.
         """
+        if self.projector.has_series:
+            return WITH_SERIES
         is_mixed = self.response and self.response.arm_kernel
         return "Mixtures of Gaussian cones 1" if is_mixed else "Gaussian cones 1"
 
@@ -59,37 +63,51 @@ class Matrix:
         """The shape of a sorted event."""
         if self.response is None:
             return 1, PLAIN
-        return self.response.count, MIXTURE + len(self.projector.sigmas)
+        return self.response.count, MIXTURE + len(
+            self.projector.sigmas
+        ) + SERIES * self.projector.has_series
 
     def terms(self, rows: Array) -> Terms:
         if self.response is None:
             return Terms(np.ascontiguousarray(rows)[:, None], np.empty((0, 0, 0), np.float32))
         return self.response.terms(rows)
 
-    def background_column(self, terms: Terms) -> Array:
-        """The background's column: that of a source spread evenly over all directions."""
+    @property
+    def has_flux_background(self) -> bool:
+        """Whether the flat background is a true flux from all directions, in each line."""
+        is_continuous = bool(self.response and self.response.bins)
+        return self.is_absolute and (self.projector.has_series or is_continuous)
+
+    def background_column(self, rows: Array, terms: Terms, series: Array | None = None) -> Array:
+        """The template's, or that of a source spread evenly over all directions."""
         if self.response is None:
             return np.empty(0)
-        values, chances = self.flat_column(terms), terms.weights.sum(axis=-1)
-        return (values * chances).sum(axis=1) + values[:, 0] * ~chances.any(axis=1)
+        values, chances = self.flat_column(terms, self.has_flux_background), terms.weights.sum(-1)
+        if self.has_flux_background and not self.template:
+            values *= mean_transmission(self.series(rows, terms) if series is None else series)
+        flat = (values * chances).sum(axis=1) + values[:, 0] * ~chances.any(axis=1)
+        return self.template(rows, flat) if self.template else flat
 
-    def flat_column(self, terms: Terms) -> Array:
-        """The same for each cone, before its probability."""
+    def flat_column(self, terms: Terms, is_flux: bool) -> Array:
+        """For each cone, before its probability. If it is no flux, it comes from the grid."""
         projector, cones = self.projector, terms.cones
         values = AREA / 2 * np.maximum(np.sin(cones[..., column.ANGLE]), 0.05)
         if projector.klein_nishina:
             values *= klein_nishina(np.cos(cones[..., column.ANGLE]), cones[..., column.ENERGY])
+        if is_flux:
+            return values
         squares = np.square(cones[..., column.VERTEX] - projector.grid.center).sum(axis=-1)
         squares += np.square(projector.grid.extent).sum() / 12
         return values * (squares / projector.distance**2) ** (projector.k / 2 - 1)
 
-    def template_column(self, rows: Array) -> Array:
-        assert self.template
-        return self.template(rows, self.background_column(self.terms(rows)))
+    def background_of(self, rows: Array) -> Array:
+        return self.background_column(rows, self.terms(rows))
 
     def series(self, rows: Array, terms: Terms) -> Array:
         """The camera's transmission round each cone, in the scale of this matrix's rows."""
         assert self.response
+        if self.projector.has_series:
+            return transmission_series(self.response, rows, terms, self.projector.distance)
         if not (self.transmission and self.transmission.camera):
             return transmission_series(replace(self.response, detection=None), rows, terms)
         series = transmission_series(self.response, rows, terms, self.projector.distance)
@@ -115,6 +133,11 @@ class Matrix:
             own = klein_nishina(np.cos(angles), energy)
             fraction *= klein_nishina(cosines, energy).mean() * np.mean(1 / own)
         return float(fraction)
+
+    @property
+    def has_measured_background(self) -> bool:
+        """Whether the background's column is complete, and owes nothing to the object's shadow."""
+        return bool(self.template) or self.has_flux_background
 
     def cluster(self, sample: Array) -> VertexCluster | None:
         """The cluster of some events that lie together, if the model has a transmission."""

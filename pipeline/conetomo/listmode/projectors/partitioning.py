@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from conetomo.camera.arm_kernel import VARIANCE
-from conetomo.listmode.kernels.sorting import sort_events
+from conetomo.listmode.kernels.sorting import PLACE, sort_events
 from conetomo.listmode.projectors.cells import Cells
 from conetomo.listmode.projectors.exact import Exact
 from conetomo.listmode.projectors.factorised import Factorised
@@ -35,13 +35,15 @@ class Sorter:
         terms, projector = self.matrix.terms(rows), self.matrix.projector
         frame, sigmas = (projector.grid.center, projector.distance), projector.sigmas
         model = (projector.klein_nishina, VARIANCE * (sigmas**2 - sigmas[0] ** 2))
-        background_column = self.matrix.background_column(terms)
-        if self.matrix.template:
-            background_column = self.matrix.template(rows, background_column)
+        series = self.matrix.series(rows, terms) if projector.has_series else None
+        background_column = self.matrix.background_column(rows, terms, series)
         given = self.cell_of(rows) if self.cell_of else np.empty(0, int)
-        return sort_events(
+        out, starts = sort_events(
             *terms, background_column, given, start, subsets, *frame, *self.tree, *model
         )
+        if series is not None:
+            out = np.concatenate([out, series[out[:, 0, PLACE].astype(int)]], -1, dtype=out.dtype)
+        return out, starts
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,9 @@ class ByCell:
                 max(min(cores, int(cost / _LEAST)), 1) for cost in (costs[:-1].sum(), costs[-1])
             )
         else:
-            rounds = np.clip(costs.sum() // (cores * _TASK), 1, 4) if self.blocks == 1 else 1
+            rounds = np.clip(costs.sum() // (cores * _TASK), 1, 4)
+            # Each task of the pyramid makes its own levels.
+            rounds = rounds if self.blocks == 1 and not self.cells.is_pyramid else 1
             length = costs.sum() / (cores * rounds)
             charted_tasks, exact_tasks = (
                 max(round(cost / length), 1) for cost in (costs[:-1].sum(), costs[-1])
@@ -100,7 +104,7 @@ class ByCell:
             most = min(most, 2**21, task_memory() // (114 * math.prod(matrix.row)))
             tasks = min(exact_tasks * math.ceil(count / most / exact_tasks), count)
             for first, last in itertools.pairwise(np.linspace(0, count, tasks + 1).astype(int)):
-                exact = Exact(matrix, self.cells.exact_clusters)
+                exact = Exact(matrix, self.cells.exact_clusters, self.cells.is_pyramid)
                 yield Division(exact, [(len(atlases), first, last)])
 
     def _factorised(self, spans: Spread) -> Factorised:

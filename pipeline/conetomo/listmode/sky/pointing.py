@@ -13,7 +13,7 @@ from conetomo.listmode.model.exposure import Exposure
 from conetomo.listmode.survey import Survey
 from conetomo.model import column
 from conetomo.model.arrays import Array
-from conetomo.model.camera import Camera
+from conetomo.model.camera import Poses
 from conetomo.model.events import EventData
 from conetomo.model.orientation import Orientation
 from conetomo.model.sky import Pixels, axes_of
@@ -63,10 +63,10 @@ class Pointings:
     horizons: Array | None = None
 
     @classmethod
-    def of(cls, data: EventData, camera: Camera, exposure: Exposure, pointed: bool) -> Pointings:
-        views, orientation = camera.poses().rotations, exposure.orientation
+    def of(cls, data: EventData, poses: Poses, exposure: Exposure, pointed: bool) -> Pointings:
+        views, orientation = poses.rotations, exposure.orientation
         if not pointed:
-            return cls(views, exposure.seconds)
+            return cls(views, poses.seconds)
         if orientation and len(orientation.times) > 1:
             times, own, seconds = _along_orientation(orientation, exposure)
             rotations = orientation.at(times)

@@ -43,6 +43,7 @@ class Sky(Setup):
             "attenuation_units",
             "scatter",
             "projector",
+            "mask",
         ):
             if given.get(name) is not None:
                 raise InputError(f"{flag(name)} is for volumes, and not for `--sky`. Leave it out.")
@@ -56,9 +57,9 @@ class Sky(Setup):
         self.value_units = "photons/cm²/s" if self.camera else ""
         nside = whole_number("nside", given.get("nside"), 0, MOST_NSIDE)
         self.pixels = Pixels(nside or wanted.earlier.get("nside") or self._default_nside())
-        coords = {"line": np.array(self.lines)} if self.lines else {}
+        coords = {self.line_name: np.array(self.lines)} if self.lines else {}
         coords["pixel"] = np.arange(self.pixels.count)
-        labelled = partial(sky_array, self.pixels, self.lines)
+        labelled = partial(sky_array, self.pixels, self.lines, self.line_name)
         self.frame = Frame(coords, tuple(map(len, coords.values())), labelled)
 
     def _default_nside(self) -> int:
@@ -92,7 +93,7 @@ class Sky(Setup):
         self.margin = math.radians(settings["angular_resolution"])
         if self.camera:
             exposure, self.facts = instrument.exposure, self.facts | instrument.absolute_attrs()
-            self.pointings = Pointings.of(instrument.data, self.camera, exposure, pointed)
+            self.pointings = Pointings.of(instrument.data, instrument.poses(), exposure, pointed)
             self.facts["exposure_seconds"] = float(f"{self.pointings.seconds.sum():.12g}")
             if exposure.orientation and self.pointings.horizons is not None:
                 earth = Earth(exposure.orientation, self.margin)
@@ -128,6 +129,8 @@ class Sky(Setup):
             ImageLayout.in_memory(self.frame.shape, bool(self.lines)),
             unhidden.mean(),
         )
+        if self.instrument.bins:
+            background = self.flat_sensitivities().sum()
         if self.template:
             background = self.template_sensitivity()
         system = SkySystem(grouping, layout, sensitivity, float(background), self.wanted.subsets)

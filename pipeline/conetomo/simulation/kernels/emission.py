@@ -33,7 +33,8 @@ class Beam(NamedTuple):
 
     Only those within the angle of that cosine from the way to `aim` can meet a scatterer. If any
     medium scatters, `coefficients` has each one's total and Compton attenuation, as (medium,
-    energy, 2) at the energies of the camera's tables.
+    energy, 2) at the energies of the camera's tables. If `spectrum` has rows, each photon draws its
+    energy from them: a range, and the share of the photons up to its end.
     """
 
     energy: float
@@ -43,6 +44,7 @@ class Beam(NamedTuple):
     aim: Array
     cosine: float
     coefficients: Array
+    spectrum: Array
 
 
 @inner
@@ -125,10 +127,15 @@ def _collision(
 
 @scalar
 def _followed(
-    beam: Beam, matter: Matter, point: Vector, direction: Vector, state: Array, out: Array
+    beam: Beam,
+    matter: Matter,
+    point: Vector,
+    direction: Vector,
+    energy: float,
+    state: Array,
+    out: Array,
 ) -> bool:
     """As `detect`, for a photon that may first scatter in the media, off free electrons."""
-    energy = beam.energy
     while energy > _LEAST_KEV:
         level = level_of(energy)
         rates = beam.coefficients[:, level]
@@ -144,6 +151,14 @@ def _followed(
         direction = deflected(direction, cosine, state)
         energy /= 1 + energy / ELECTRON_KEV * (1 - cosine)
     return False
+
+
+@scalar
+def _drawn(spectrum: Array, state: Array) -> float:
+    draw, i = uniform(state), 0
+    while i + 1 < len(spectrum) and spectrum[i, 2] < draw:
+        i += 1
+    return spectrum[i, 0] + uniform(state) * (spectrum[i, 1] - spectrum[i, 0])
 
 
 @kernel
@@ -164,11 +179,13 @@ def emit(beam: Beam, matter: Matter, seed: int, numbers: Array) -> tuple[Array, 
             direction = deflected(towards(point, aim)[0], cosine, state)
         else:
             direction = anywhere(state)
+        energy = _drawn(beam.spectrum, state) if len(beam.spectrum) else beam.energy
+        level = level_of(energy) if len(beam.spectrum) else level
         if beam.coefficients.size:
-            if not _followed(beam, matter, point, direction, state, out):
+            if not _followed(beam, matter, point, direction, energy, state, out):
                 continue
         else:
-            if not detect(matter, point, direction, beam.energy, level, state, out):
+            if not detect(matter, point, direction, energy, level, state, out):
                 continue
             length = towards(point, (out[0], out[1], out[2]))[1]
             if _collision(beam.media, beam.media.values, point, direction, length, state)[0] >= 0:
