@@ -35,6 +35,8 @@ COMMANDS = [
     "import <all.tra >out.zarr",
     "import <all.tra >out.zarr --camera <camera.svg --orientation <turns.svg",
     "arm <events.zarr --source 0,0,0 --plot >out.png",
+    "sources <point.zarr --sky --plot >out.png --csv >out.csv",
+    "measure <found.zarr <regions.toml --events <events.zarr --plot >out.png --csv >out.csv",
     "calibrate <point.zarr >out.toml --source 0,0,90 --plot >out.png",
     "import <radon.npy >out.zarr --dims axis,offset --axes <axes.svg --offsets <offsets.npy",
     "export <image.tif >out.tif",
@@ -64,6 +66,8 @@ def _inputs(tmp_path_factory):
         conetomo.reconstruct(data, size=8, output=folder / "image.zarr"), folder / "image.tif"
     )
     conetomo.simulate(event_spec(50), output=folder / "events.zarr")
+    conetomo.reconstruct(folder / "events.zarr", size=4, output=folder / "found.zarr")
+    (folder / "regions.toml").write_text('region = [{ shape = "ball", radius = 99 }]')
     point = photon_spec([ball([0, 0, 90], 0.1)], 1.5e6, 662, crystal())
     conetomo.simulate(point, output=folder / "point.zarr")
     solid = conetomo.reconstruct(conetomo.simulate(cone_spec(3, 1, 50, 50, 20)), size=4)

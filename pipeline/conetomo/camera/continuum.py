@@ -30,7 +30,8 @@ def readings(
     angles, densities = _kinematics(rows, errors.first, sums)
     absorbed = densities * camera.fates(paths, rows, sums)[0] * bins.density(sums)
     for number in range(count):
-        yield number, sums, angles, absorbed * (bins.holding(sums) == number), None
+        is_own = bins.holding(sums) == number
+        yield number, sums, angles, absorbed * is_own * bins.correction(number, np.ones(1)), None
 
     for number in range(count):
         low = np.clip(bins.below(sums), number, number + 1)
@@ -41,6 +42,7 @@ def readings(
             energies = bins.quantiles(low[own] + node * above)
             tried, densities = _kinematics(rows[own], errors.first[own], energies)
             chances = densities * camera.fates(some, rows[own], energies)[1] * above / _NODES
+            chances *= bins.correction(number, sums[own] / energies)
             moments[:, own] += chances * np.array([np.ones(len(own)), energies, tried, tried**2])
         is_open = moments[0] > 0
         energy, angle, square = moments[1:] / np.where(is_open, moments[0], 1)

@@ -204,7 +204,8 @@ def _outcome(records: list[Mapping[str, Any]], system: EventSystem, events: int)
         if fraction > 0.5 and not system.template_share:
             warn(
                 f"{fraction:.0%} of the events fit no source in the image, and count as "
-                "background. Check where it lies, the line, and the camera."
+                "background. Check where it lies, the line, and the camera. A continuum needs an "
+                "import with `--energy LO:HI`."
             )
     if used < events / 2:
         warn(f"The cones of {events - used} of {events} events miss the grid. Check `--bounds`.")

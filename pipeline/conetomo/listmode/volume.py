@@ -76,7 +76,7 @@ class Volume(Setup):
             self.wanted.earlier,
             self.wanted.is_penalised or "background" in self.options,
         )
-        model = system_model(*known, needs_background, earlier.get("model"))
+        model = system_model(*known, needs_background, earlier)
         self.fit_template()
         if self.template:
             template = partial(

@@ -21,12 +21,16 @@ class EnergyBins:
     that each of those parts holds, and is taken to be the same everywhere in the image.
 
     A bin's photons give `gains` times the events that they would at its `typical` energy.
+
+    `corrections` may have a table for each bin: rows of the least fraction of its energy that a
+    photon left in the camera, and how many such events a calibration found for each one predicted.
     """
 
     edges: Array
     steps: Array
     shares: Array
     gains: Array
+    corrections: tuple[Array, ...] = ()
 
     @classmethod
     def of(cls, given: Any, spectrum: tuple[float, float]) -> EnergyBins:
@@ -56,6 +60,11 @@ class EnergyBins:
     def holding(self, energies: Array) -> Array:
         """The numbers of their bins."""
         return np.searchsorted(self.edges[1:-1], energies, "right")
+
+    def correction(self, number: int, kept: Array) -> Array:
+        """For photons of that bin, which left those fractions of their energy."""
+        table = self.corrections[number] if self.corrections else np.array([[0, 1.0]])
+        return table[np.searchsorted(table[1:, 0], kept, "right"), 1]
 
     def density(self, energies: Array) -> Array:
         """The fraction of its bin's photons in one keV round each."""

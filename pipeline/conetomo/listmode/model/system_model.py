@@ -37,6 +37,8 @@ from conetomo.runtime.compute import timed
 
 # Full width at half maximum, in degrees: that of a good semiconductor camera.
 _RESOLUTION = 3.0
+# Above so many keV, a typical voxel's sensitivity is no guide to that for the flat background.
+_HARD = 1500.0
 
 
 @dataclass(frozen=True)
@@ -91,9 +93,9 @@ def system_model(
     grid: Grid,
     options: Mapping[str, Any],
     needs_background: bool = False,
-    earlier: str | None = None,
+    earlier: Mapping[str, Any] = {},
 ) -> SystemModel:
-    """Fill in the defaults, and check the options. `earlier` is the model of saved iterations."""
+    """Fill in the defaults, and check the options. Saved iterations keep their `earlier` model."""
     survey.warn_of_gaps(instrument.data.count)
     source = options.get("sensitivity")
     kind = "camera" if instrument.camera else "uniform"
@@ -134,7 +136,7 @@ def system_model(
         settings["attenuation"] = hashlib.sha256(described).hexdigest()[:16]
 
     # A cluster of vertices has no one transmission if the camera turns, or if voxels lie all round.
-    is_among = survey.fraction_within(grid) > AMONG and earlier in (None, WITH_SERIES)
+    is_among = survey.fraction_within(grid) > AMONG and earlier.get("model") in (None, WITH_SERIES)
     has_series = bool(camera and (instrument.track or is_among))
     center = None if has_series else grid.center
     response, sigmas, cones = cone_model(instrument, survey, options, center, blur, scatter)
@@ -149,9 +151,10 @@ def system_model(
         needs_background or instrument.lines or response.arm_kernel or response.orders > 1
     )
     is_absolute, areas = kind == "camera" and camera is not None, list[float]()
-    matrix = Matrix(
-        projector, None if is_plain else response, transmission, is_absolute=is_absolute and k == 0
-    )
+    is_flux = bool(has_series or instrument.bins or lines[-1] > _HARD) and is_absolute and k == 0
+    if is_flux := is_flux and (not earlier or "flat_background" in earlier):
+        settings["flat_background"] = "flux"
+    matrix = Matrix(projector, None if is_plain else response, transmission, is_absolute=is_absolute and k == 0, has_flux_background=is_flux)
     if is_absolute:
         facts |= instrument.absolute_attrs()
         with timed("sensitivity"):

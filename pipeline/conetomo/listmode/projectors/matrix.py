@@ -30,6 +30,7 @@ class Matrix:
 
     `template` gives the background's column for some rows, and for their column if it were flat.
     The matrix `is_absolute` if it follows a physical camera's inverse-square law, in real units.
+    Its flat background may then be a true flux from all directions, the same in each line.
     """
 
     projector: Projector
@@ -37,6 +38,7 @@ class Matrix:
     transmission: Transmission | None = None
     template: Callable[[Array, Array], Array] | None = None
     is_absolute: bool = False
+    has_flux_background: bool = False
 
     @property
     def model(self) -> str:
@@ -71,12 +73,6 @@ class Matrix:
         if self.response is None:
             return Terms(np.ascontiguousarray(rows)[:, None], np.empty((0, 0, 0), np.float32))
         return self.response.terms(rows)
-
-    @property
-    def has_flux_background(self) -> bool:
-        """Whether the flat background is a true flux from all directions, in each line."""
-        is_continuous = bool(self.response and self.response.bins)
-        return self.is_absolute and (self.projector.has_series or is_continuous)
 
     def background_column(self, rows: Array, terms: Terms, series: Array | None = None) -> Array:
         """The template's, or that of a source spread evenly over all directions."""
