@@ -37,6 +37,9 @@ nav:
       - calibration.md
       - events.md
       - sky.md
+      - sources.md
+      - survey.md
+      - spectra.md
       - formula.md
       - files.md
       - choosing.md

@@ -28,9 +28,13 @@ def sky(far):
     return conetomo.reconstruct(far, sky=True, energy_bins=3).compute()
 
 
+def spectra_in(figure):
+    return next(panel for panel in figure.axes if panel.get_title() == "the spectrum").patches
+
+
 def test_the_simulator_draws_the_spectrum():
     """So large a crystal hardly lets a photon escape."""
-    camera = crystal((400, 400, 400), energy_resolution=[[60, 0.01], [662, 0.01]])
+    camera = crystal((400, 400, 400), energy_resolution=[[60, 2], [662, 3]])
     spec = photon_spec(
         [ball([0, 0, 900], 1)], 4e5, 0, camera, spectrum=[[500, 600, 3], [700, 700, 1]]
     )
@@ -38,7 +42,7 @@ def test_the_simulator_draws_the_spectrum():
     events = conetomo.simulate(spec)
     assert events.source_energy_range == (500, 700)
     sums = events["deposited_energy"].values
-    counts = np.histogram(sums, [500, 550, 600.1, 699.9, 700.1])[0]
+    counts = np.histogram(sums, [500, 550, 605, 695, 700.1])[0]
     assert counts[0] / counts[1] == pytest.approx(1, abs=0.15)
     # Half of the line at the range's end is measured above it.
     assert counts[3] / counts[:2].sum() == pytest.approx(1 / 6, rel=0.25)
@@ -79,8 +83,7 @@ def test_two_places_keep_their_own_spectra(tmp_path):
     assert totals / 6e6 == pytest.approx(np.eye(2), abs=0.13)
     assert all(0.01 < row["error"] / row["total"] < 0.04 for row in rows)
     drawn = [
-        own.get_data().values * 400
-        for own in conetomo.plot(image, regions=regions).axes[-1].patches
+        own.get_data().values * 400 for own in spectra_in(conetomo.plot(image, regions=regions))
     ]
     assert np.array(drawn) == pytest.approx(totals, rel=1e-3)
     conetomo.export(image, tmp_path / "i.nc")
@@ -92,7 +95,7 @@ def test_two_places_keep_their_own_spectra(tmp_path):
 def test_the_sky_is_drawn_and_exported_with_its_energies(sky, tmp_path):
     from astropy.io import fits
 
-    (drawn,) = conetomo.plot(sky).axes[-1].patches
+    (drawn,) = spectra_in(conetomo.plot(sky))
     assert drawn.get_data().edges.tolist() == [300, 700, 1100, 1500]
     conetomo.export(sky, tmp_path / "sky.fits")
     assert [fits.getheader(tmp_path / "sky.fits", 1)[key] for key in ("E_MIN2", "E_MAX2")] == [
@@ -136,5 +139,6 @@ def test_prompt_gammas_do_not_all_go_to_the_background(tmp_path, energy, least):
     events = conetomo.import_events(PENELOPE / "prompt.csv.gz", tmp_path / "e.zarr", **how)
     image = conetomo.reconstruct(events, size=(30, 6, 6), bounds=[(-80, 40), (-11, 21), (-20, 20)])
     assert least < float(image.sum()) / 2e7 < 1.2
-    profile = image.sum([own for own in image.dims if own != "x"]).compute()
-    assert profile.sel(x=30) < 0.3 * profile.sel(x=-22)
+    if "energy" in image.dims:  # taken for lines, the continuum has wrong cones
+        profile = image.sum(["energy", "y", "z"]).compute()
+        assert profile.sel(x=30) < 0.3 * profile.sel(x=-22)

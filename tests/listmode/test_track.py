@@ -17,6 +17,8 @@ START = 1.7e9
 PLACES = np.array([[610, 2380, 420], [3270, 640, 1530.0]])
 PHANTOM = [ball(PLACES[0], 5, 2), ball(PLACES[1], 5)]
 ROOM = {"size": (32, 24, 16), "bounds": [(0, 4000), (0, 3000), (0, 2000)]}
+# A tenth of the first source's distance from the track.
+FINER = {"size": (64, 48, 32)}
 HOW = {"camera": crystal(), "energy": 662, "window": "3%"}
 
 
@@ -86,14 +88,14 @@ def test_each_event_takes_its_pose(folder):
 
 @pytest.mark.parametrize("method", ["mlem", "map"])
 def test_an_image_in_real_units(folder, method):
-    image = conetomo.reconstruct(folder / "events.zarr", method=method, **ROOM).compute()
+    image = conetomo.reconstruct(folder / "events.zarr", method=method, **ROOM | FINER).compute()
     assert image.projector == "pyramid"
     for place, rate in zip(PLACES, (2e7, 1e7), strict=True):
         total, miss = found_at(image, place)
         assert (total, miss < 40) == (pytest.approx(rate, rel=0.07), True)
     (row,) = conetomo.measure(image, {"region": [ball(PLACES[1], 500)]})
     assert 0.012 < row["error"] / row["total"] < 0.035
-    assert conetomo.plot(image).axes[-2].get_title() == "plan view"
+    assert "plan view" in [panel.get_title() for panel in conetomo.plot(image).axes]
 
 
 def test_sources(folder):

@@ -96,6 +96,5 @@ def _passing(
     shaded, clear = (
         absolute_sensitivity(acceptance, some, grid, own, line) for own in (attenuation, None)
     )
-    return Field(
-        np.square(clear.nodes / np.where(shaded.nodes > 0, shaded.nodes, np.inf)), clear.places
-    )
+    ratios = clear.nodes / np.where(shaded.nodes > 0, shaded.nodes, np.inf)
+    return Field(2 * np.log(np.maximum(ratios, 1e-9)), clear.places, np.exp)

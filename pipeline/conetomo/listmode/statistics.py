@@ -16,7 +16,9 @@ from conetomo.solvers.blocks import Image
 _MOST_VOXELS = 2**22
 
 
-def assess(image: Image, sensitivity: Image, model: SystemModel, events: int) -> dict[str, float]:
+def assess(
+    image: Image, sensitivity: Image, model: SystemModel, events: int, is_masked: bool
+) -> dict[str, float]:
     """The cones' FWHM at the grid, and the relative counting noise in that width at the peak.
 
     With an attenuation, also the fraction of the events that scattered in the object.
@@ -35,7 +37,9 @@ def assess(image: Image, sensitivity: Image, model: SystemModel, events: int) ->
         *(counts.sum(axis=others, dtype=float) for others in ((0, 1), (0, 2), (1, 2))),
         counts[::step, ::step, ::step],
     )
-    if message := misplacement(profiles, grid, model.survey, model.data):
+    # The faces of a room, or of a mask, are where its sources often are.
+    has_walls = is_masked or model.matrix.projector.has_series
+    if not has_walls and (message := misplacement(profiles, grid, model.survey, model.data)):
         warn(message)
     found = {}
     if scattering := model.scattering:

@@ -146,7 +146,9 @@ class Volume(Setup):
         }
 
     def statistics(self, image: Image, system: EventSystem, events: int) -> dict[str, Any]:
-        found: dict[str, Any] = assess(image, system.sensitivity, self.model, events)
+        found: dict[str, Any] = assess(
+            image, system.sensitivity, self.model, events, self.mask is not None
+        )
         if self.projector != "exact":
             found["projector_error"] = self._projector_error(image, system.layout)
         if self.projector == "factorised":

@@ -53,6 +53,9 @@ SCORE_SPREAD = 0.06
 # A short trial gets further with a small weight, and ends before that does harm. So its score is
 # lowered by this much for each step that its weight lies below the first.
 HEAD_START = 4.0
+# The standard deviation of the chosen weight's logarithm, over repeats of one experiment. The
+# errors of `measure` allow for it.
+WEIGHT_SCATTER = 0.3
 # The last fit has converged once STOP_WINDOW iterations lower the objective by less than STOP_GAIN,
 # which is below any statistical meaning, plus STOP_FRACTION of the penalty.
 STOP_WINDOW = 5

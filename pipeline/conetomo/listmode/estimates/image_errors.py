@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -27,6 +26,7 @@ from conetomo.solvers.osem import FIRST_BACKGROUND
 from conetomo.solvers.penalty import Penalty
 from conetomo.solvers.system import ListModeSystem, inverse
 from conetomo.store.paths import Local, place
+from conetomo.tuning import map as tuning
 
 # A larger image is binned for its errors.
 _MOST_VOXELS = 2**18
@@ -115,10 +115,10 @@ def influences_on(
     )
     background = share / max(1 - share, 1e-3) * events / exposure
     if attrs["method"] == "map":
-        curvature = _curvature(image, sensitivity, grid, attrs, given.get("prior"))
+        curvature, pull = _prior_terms(image, sensitivity, grid, attrs, given.get("prior"))
         flat = np.append(image, background), np.append(sensitivity, exposure)
-        damping = 1 / max(attrs["iterations"], 5) ** 2
-        found = influence.at_minimum(reduced, *flat, curvature, damping, totals)
+        damping = 1 / max(attrs["iterations"], 5) ** 2  # n steps of L-BFGS go as far as n² of MLEM
+        return influence.at_minimum(reduced, *flat, curvature, pull, damping, totals)
     else:
         weights, summing = image.ravel() + 1e-9 * image.max(), reduced.summing
         seen = (summing @ (weights * sensitivity.ravel())) / (summing @ weights)
@@ -127,16 +127,15 @@ def influences_on(
         ends = np.append(first, start * (share > 0)), np.append(summing @ image.ravel(), background)
         seen = np.append(np.where(seen > 0, seen, np.inf), exposure)
         steps = attrs["iterations"] * attrs.get("subsets", 1)
-        found = influence.after_mlem(reduced, *ends, seen, steps, totals)
-    return math.sqrt(reduced.weight) * found
+        return influence.after_mlem(reduced, *ends, seen, steps, totals)
 
 
-def _curvature(
+def _prior_terms(
     image: Array, sensitivity: Array, grid: Grid, attrs: Mapping[str, Any], prior: Any
-) -> Any:
-    """The Hessian of the penalty. A built-in one is scaled to the value that the fit ended with."""
-    from scipy import sparse
-
+) -> tuple[Any, Array | None]:
+    """The penalty's Hessian, and its `pull`. A built-in one is scaled to the value that the fit
+    ended with.
+    """
     system = ListModeSystem()
     system.layout, system.sensitivity = ImageLayout.in_memory(image.shape, True), sensitivity
     system.voxel_size = tuple(grid.spacing.tolist())
@@ -150,8 +149,6 @@ def _curvature(
     values, gradient, _ = terms(image)
     hessian = influence.hessian_of(lambda own: terms(own)[1], image, penalty.prior.halo)
     if prior is not None:
-        return hessian
-    if attrs["prior"] == "tv":  # It is convex in the image's root, and this takes it as such.
-        floor = 1e-5 * image.max(axis=(1, 2, 3), keepdims=True) + 1e-300
-        hessian += sparse.diags_array((np.maximum(gradient, 0) / (2 * (image + floor))).ravel())
-    return hessian * (attrs["penalty"][-1] / (values.sum(dtype=float) or 1))
+        return hessian, None
+    scale = attrs["penalty"][-1] / (values.sum(dtype=float) or 1)
+    return scale * hessian, scale * tuning.WEIGHT_SCATTER * gradient.ravel()

@@ -47,7 +47,7 @@ def after_mlem(
         moved = inverses[:, None] * (matrix @ (slopes / ratios[:, None]).astype(f32))
         slopes = slopes - weight * image[:, None] * ((inverses[:, None] * moved).T @ matrix).T
         influences += moved
-    return influences
+    return weight**0.5 * influences
 
 
 def at_minimum(
@@ -55,6 +55,7 @@ def at_minimum(
     image: Array,
     sensitivity: Array,
     curvature: Any,
+    pull: Array | None,
     damping: float,
     totals: Any,
 ) -> Array:
@@ -63,6 +64,9 @@ def at_minimum(
     `image` and `sensitivity` are flat, and end with the background's; `curvature` is the prior's
     Hessian. The `damping` stands for the directions along which the fit had no time to move. The
     unknowns are scaled so that the likelihood's curvature is at most 1.
+
+    If the prior's weight was chosen from the events, it varies between runs too. `pull` is what one
+    standard deviation of it adds to the gradient, and the last row has the effect of that.
     """
     from scipy import sparse
 
@@ -79,17 +83,21 @@ def at_minimum(
     diagonal = np.abs(prior.diagonal()) + spreading.power(2) @ np.diag(fisher)
 
     wanted = sparse.vstack([totals, sparse.csr_array((1, totals.shape[1]))])
+    # With a chosen weight, `map` scales its image to the events. Each then adds this to a total.
+    each = totals.sum(axis=0) / (image @ sensitivity) * (pull is not None)
     wanted = (sparse.diags_array(scales / np.maximum(image, 1e-300)) @ wanted).tocsc()
     found = []
-    for first in range(0, totals.shape[1], 16):
-        own = wanted[:, first : first + 16].toarray(order="C")
+    for batch in (slice(first, first + 16) for first in range(0, totals.shape[1], 16)):
+        own = wanted[:, batch].toarray(order="C") - np.outer(scales * sensitivity, each[batch])
         sizes = np.linalg.norm(own, axis=0).clip(1e-300)
         solution = _conjugate_gradients(
             lambda v: prior @ v + spreading @ (fisher @ (summing @ v)),
             (own / sizes).astype(f32),
             (1 / diagonal)[:, None],
         )
-        found.append(rows @ (summing @ solution) * sizes)
+        by_event = reduced.weight**0.5 * (rows @ (summing @ solution) * sizes + each[batch])
+        by_weight = 0 * sizes if pull is None else (scales[:-1] * pull) @ solution[:-1] * sizes
+        found.append(np.vstack([by_event, by_weight]))
     return np.hstack(found)
 
 

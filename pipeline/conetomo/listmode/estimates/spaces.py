@@ -9,17 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from conetomo.camera.transmission import FINE
 from conetomo.errors import InputError
 from conetomo.listmode.estimates.backgrounds import Classes
 from conetomo.listmode.estimates.cones import BlockMaker
-from conetomo.listmode.projectors.cells import vertex_clusters
 from conetomo.listmode.setup import Setup
 from conetomo.listmode.sky.setup import Sky
 from conetomo.listmode.volume import Volume
 from conetomo.model import column
 from conetomo.model.arrays import Array
+from conetomo.model.clusters import halved
 from conetomo.model.points import fibonacci
 from conetomo.model.sky import direction_of
+
+# The vertices of so many clusters each see one shadow of the object.
+_CLUSTERS = 256
 
 
 class Space(ABC):
@@ -180,8 +184,10 @@ class VolumeSpace(Space):
         self.attenuation = (
             self.matrix.transmission.attenuation if self.matrix.transmission else None
         )
-        clusters = vertex_clusters(self.matrix, setup.survey.sample) if self.attenuation else []
-        self.centers = np.array([own.vertices.mean(axis=0) for own in clusters] or [np.zeros(3)])
+        self._known: dict[tuple[float, ...], Array] = {}
+        some = setup.survey.some(16 * _CLUSTERS)[:, column.VERTEX]
+        count = min(_CLUSTERS, 2 ** int(math.log2(len(some)))) if self.attenuation else 1
+        self.centers = some[halved(some, np.arange(len(some) // count * count), count)].mean(axis=1)
 
     def block_maker(self, classes: Classes | None) -> BlockMaker:
         template = self.matrix.background_of if self.matrix.template else None
@@ -267,15 +273,30 @@ class VolumeSpace(Space):
         return sums[1] / sums[0]
 
     def passing(self, place: Array) -> Array:
+        """A quadratic spline through nodes like the sensitivity's. Any ripple that only one of the
+        two had would be multiplied by the number of events, and move the source.
+        """
         if not self.attenuation:
             return super().passing(place)
-        # A path is the same both ways, so the rays run from the source to all the clusters.
-        step, source = self.attenuation.grid.spacing.max() / 2, place + self.grid.center
-        ends = source + step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-        values = np.array(
-            [
-                [self.attenuation.passing(line, end, self.centers) for line in range(self.lines)]
-                for end in ends
-            ]
+        steps = self.grid.extent / np.minimum(self.grid.size, FINE)
+        nearest = np.round(place / steps)
+        t = place / steps - nearest
+        weights = np.array([(0.5 - t) ** 2 / 2, 0.75 - t**2, (0.5 + t) ** 2 / 2]).T
+        slopes = np.array([t - 0.5, -2 * t, t + 0.5]).T / steps[:, None]
+        logs = np.array(
+            [self._log_passing(tuple((nearest + n - 1) * steps)) for n in np.ndindex(3, 3, 3)]
         )
-        return np.stack([values[0], *(values[1:4] - values[4:]) / (2 * step)], axis=-1)
+        rows = [[slopes[d] if d == by else weights[d] for d in range(3)] for by in range(-1, 3)]
+        factors = np.array([np.einsum("i,j,k->ijk", *own).ravel() for own in rows])
+        found = np.einsum("fn,nlc->lcf", factors, logs)
+        values = np.exp(found[..., :1])
+        return np.concatenate([values, values * found[..., 1:]], axis=-1)
+
+    def _log_passing(self, node: tuple[float, ...]) -> Array:
+        """The logarithm of the transmission. A path is the same both ways."""
+        assert self.attenuation
+        if node not in self._known:
+            start = node + self.grid.center
+            found = [self.attenuation.passing(n, start, self.centers) for n in range(self.lines)]
+            self._known[node] = np.log(np.maximum(found, 1e-30))
+        return self._known[node]

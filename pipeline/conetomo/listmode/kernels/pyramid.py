@@ -29,6 +29,8 @@ from conetomo.model.grid import Grid
 STEP, _RATIO = 2.0, 2**0.45
 # A Gaussian that adds less to its event's peak than another has its samples up to so far apart.
 _LONGEST_STEP = 3.0
+# The variance of a blur, for a width of 1. It gives the peak of a Gaussian that is cut off at 3 σ.
+_CORE = 0.97
 # A ring has a multiple of 8 samples, and at most so many multiples.
 _MOST_RUNS = 256
 # The widest blur serves out to this distance, in the projector's unit.
@@ -85,7 +87,7 @@ def _levels(grid: Grid, widest: float) -> _Levels:
     count = math.ceil(math.log(1 + (widest * _FARTHEST) ** 2 / least, _RATIO)) + 1
     rows, blurs, size = [], [], 0
     for level in range(count):
-        variances = VARIANCE * (least * (_RATIO**level - 1) + grid.spacing**2 / 6)
+        variances = _CORE * (least * (_RATIO**level - 1) + grid.spacing**2 / 6)
         along = map(_blur, grid.centers(), grid.spacing, variances)
         matrices, firsts, steps = zip(*along, strict=True)
         rows.append([size, *firsts, *np.reciprocal(steps), *map(len, matrices)])

@@ -154,7 +154,13 @@ def system_model(
     is_flux = bool(has_series or instrument.bins or lines[-1] > _HARD) and is_absolute and k == 0
     if is_flux := is_flux and (not earlier or "flat_background" in earlier):
         settings["flat_background"] = "flux"
-    matrix = Matrix(projector, None if is_plain else response, transmission, is_absolute=is_absolute and k == 0, has_flux_background=is_flux)
+    matrix = Matrix(
+        projector,
+        None if is_plain else response,
+        transmission,
+        is_absolute=is_absolute and k == 0,
+        has_flux_background=is_flux,
+    )
     if is_absolute:
         facts |= instrument.absolute_attrs()
         with timed("sensitivity"):
