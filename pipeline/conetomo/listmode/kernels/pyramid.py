@@ -53,7 +53,11 @@ class Pyramid(Projector):
         seen = blank if mode == BACK else levels.blurred(images)
         sizes = np.array([grid.spacing.min() ** 2 / 6, AREA / grid.spacing.prod(), self.k])
         how = (self.sigmas, sizes, levels.table, _turns())
-        _project(mode, cones, *how, seen, values, counts, blank)
+        # One line after the other, so that fewer levels compete for the processor's cache.
+        order = np.argsort(
+            cones[..., CONE:].sum(axis=2).argmax(axis=1) % len(images), kind="stable"
+        )
+        _project(mode, cones, order, *how, seen, values, counts, blank)
         return levels.adjoint(blank, grid.shape) if mode != FORWARD else np.zeros(images.shape)
 
 
@@ -126,6 +130,7 @@ def _turns() -> Array:
 def _project(
     mode: int,
     cones: Array,
+    order: Array,
     sigmas: Array,
     sizes: Array,
     levels: Array,
@@ -146,7 +151,7 @@ def _project(
     strides[:, 1] *= strides[:, 0]
     indices, samples = np.empty(count, np.int32), np.empty((4, count), f32)
     runs, widths = np.empty((count, 3), np.int64), np.sqrt(sigmas**2 + least)
-    for event in range(len(cones)):
+    for event in order:
         end = run = 0
         highest = 0.0
         for term, component in np.ndindex(cones.shape[1], len(sigmas)):
