@@ -81,7 +81,9 @@ def test_errors_match_the_scatter_over_runs(source, background):
                 search.likelihood, blocks=[Block(*(a[own] for a in whole))], count=len(own)
             )
             start = search.new_source(FAR / 3000, 0, np.array([100.0]))
-            fit = part.fitted(part.background_alone().with_source(*start).changed((0, 3), 0, True))
+            fit = part.fitted(
+                part.background_alone(is_even=True).with_source(*start).changed((0, 3), 0, True)
+            )
             found = source_list._facts(search.space, fit, 0)
             pull = (found["flux"] - flux * 330 / count) / found["flux_error"]
             rows.append(
@@ -119,7 +121,7 @@ def test_the_search_is_allowed_for(background):
             part = replace(
                 search.likelihood, blocks=[Block(*(a[own] for a in whole))], count=len(own)
             )
-            alone = part.fitted(part.background_alone())
+            alone = part.fitted(part.background_alone(is_even=True))
             held, rest = part.holding(alone)
             starts = (
                 rest.with_source(*search.new_source(at, 0, np.ones(1))) for at in fibonacci(60)
@@ -167,6 +169,15 @@ def test_at_a_place_there_is_a_flux_or_a_limit(source, background):
     (empty,) = conetomo.sources(events, sky=True, at=(40, 10))
     assert empty["significance"] < 2.5
     assert empty["flux"] < empty["upper_limit"] < 0.15 * free["flux"]
+
+
+def test_an_uneven_background_is_no_source(source):
+    places = [at for at in 3000 * fibonacci(900) if at[2] < -1200]
+    floor = ambient(2e9, places)
+    assert floor.sizes["event"] > 400
+    assert conetomo.sources(floor, sky=True) == []
+    (found,) = conetomo.sources(joined(source.isel(event=slice(300)), floor), sky=True)
+    assert abs(found["flux"] - 16_000 * 300 / source.sizes["event"]) < 3 * found["flux_error"]
 
 
 def test_a_background_run_explains_an_uneven_background(source):

@@ -41,5 +41,10 @@ def transmission_series(
     return out
 
 
+def transmission_at(series: Array, turn: float) -> Array:
+    waves = [1, *(f(n * turn) for n in (1, 2) for f in (math.cos, math.sin))]
+    return np.square((series * waves).sum(axis=-1))
+
+
 def mean_transmission(series: Array) -> Array:
     return series[..., 0] ** 2 + np.square(series[..., 1:]).sum(axis=-1) / 2

@@ -116,7 +116,8 @@ class _Job:
         reads = 2 * sum(variable.nbytes for variable in data.variables.values())
         writes = 2 * 4 * math.prod(setup.frame.shape) * (self.kept if self.every is None else 1)
         is_plain = not (setup.rows.shape[1] > column.COLUMNS or setup.lines or method.is_penalised)
-        grouped = data.count * (_PLAIN_BYTES if is_plain else _TERM_BYTES * (len(setup.lines) or 1))
+        cones = (len(setup.lines) or 1) * (2 if setup.instrument.bins else 1)
+        grouped = data.count * (_PLAIN_BYTES if is_plain else _TERM_BYTES * cones)
         if not fits_in_memory(grouped):
             reads, writes = reads + self.passes * grouped, writes + grouped
         blocks = max(parallel_tasks(), math.prod(setup.frame.shape) // math.prod(setup.frame.chunk))

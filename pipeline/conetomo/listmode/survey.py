@@ -18,11 +18,14 @@ from conetomo.model import column
 from conetomo.model.arrays import Array
 from conetomo.model.events import EVENT_CHUNK, STORED, EventData
 from conetomo.model.grid import Grid
+from conetomo.model.selection import SPECTRUM
 from conetomo.runtime.compute import compute
 
 # The bytes that a task holds for each event of its block, while it checks or sorts them.
 EVENT_BYTES = 256
 _SAMPLE = 2**15
+# An event from a continuous spectrum has some so many cones, so its blocks are that much shorter.
+_CONTINUUM_CONES = 16
 _FAULTS = (
     "holds infinity; use NaN for what was not measured",
     "has an 'axis_direction' of zero length",
@@ -34,6 +37,8 @@ _FAULTS = (
 def event_rows(data: EventData, width: int = column.COLUMNS) -> da.Array:
     """The checked rows, in blocks for all the cores. A row that is not all measured is NaN."""
     most = room((2 if width == column.COLUMNS else 6) * EVENT_BYTES, 8 * EVENT_CHUNK)
+    if width > column.COLUMNS and SPECTRUM in data.attrs:
+        most = max(most // _CONTINUUM_CONES, 4096)
     size = block_length(data.count, most, 4096)
     names = [name for name in data.variables if np.r_[STORED[name].columns].max() < width]
     arrays = [lazy(data.variables[name]) for name in names]

@@ -14,13 +14,15 @@ from conetomo.model.camera import LEAST_KEV
 
 Range = tuple[float, float]
 MOST_LINES = 16
+# The attribute with the range of a continuous spectrum.
+SPECTRUM = "source_energy_range"
 _ATTRIBUTES = {
     "window": "energy_window",
     "percent": "energy_window_percent",
     "angles": "angle_range",
     "lever": "lever_range",
     "time": "time_range",
-    "spectrum": "source_energy_range",
+    "spectrum": SPECTRUM,
 }
 
 

@@ -18,5 +18,9 @@ FAINTEST = 0.02
 # likely to be an error of the response.
 SIZE_STATISTIC = 12.0
 LEAST_SIZE = 0.2
+# The background counts as uneven if its patches gain this test statistic, and hold more than this
+# fraction of the sources' events. Fewer may be the stray events of those.
+UNEVEN_STATISTIC = 30.0
+STRAY = 0.12
 # A source whose σ spans more radians than this counts as background. That is a FWHM of 30°.
 DIFFUSE = 0.22

@@ -31,7 +31,11 @@ def draw_plan(image: Image, panel: Any) -> None:
         values, norm=norm_of(values[np.isfinite(values)], "sqrt"), cmap="magma", **style
     )
     unit = image.attrs.get("value_units", "value")
-    tidy(panel.figure.colorbar(picture, ax=panel, label=f"{unit}, summed along {'xyz'[up]}"))
+    tidy(
+        panel.figure.colorbar(
+            picture, panel.inset_axes((1.03, 0, 0.03, 1)), label=f"{unit}, summed along {'xyz'[up]}"
+        )
+    )
     handles = panel.plot(*track[:, plane].T, color="cyan", lw=0.7, alpha=0.7, label="the track")
     handles += panel.plot(*track[0, plane], "o", color="cyan", label="its start")
     if "value_units" in image.attrs:

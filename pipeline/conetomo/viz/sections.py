@@ -90,7 +90,9 @@ def draw_sections(
 
     def place(shown: str) -> str:
         fixed = (
-            f"{n} = {centers[n][at[n]]:.3g} {units or ''}".strip() for n in names if n not in shown
+            f"{n} = {float(f'{centers[n][at[n]]:.3g}'):g} {units or ''}".strip()
+            for n in names
+            if n not in shown
         )
         return ", ".join(fixed)
 

@@ -53,8 +53,8 @@ def test_the_gradient_against_differences(is_far):
         cones,
         np.zeros(400, int),
         np.ones((400, 1)),
-        np.arange(400) % 2,
-        np.array([[0.5], [2.0]]),
+        np.arange(400)[:, None] % 2,
+        np.array([0.5, 2.0]),
     )
 
     def sums(sources):

@@ -2,21 +2,45 @@
 
 A continuum does not give the angles and the deposits that the line gives, and the difference would
 pass for sources. So events are sorted into classes by both, and each class has its own level.
+An uneven background would pass for sources too. So broad patches of the sky have their own levels.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from conetomo.camera.cone_transmission import transmission_at
 from conetomo.camera.trial_events import trial_events
 from conetomo.listmode.model.instrument import Instrument
 from conetomo.model import column
 from conetomo.model.arrays import Array
+from conetomo.model.points import fibonacci
 
 # The classes by angle; the simulated events of each line; and how far from a line its peak ends.
 _ANGLES, _EVENTS, _PEAK = 4, 12_000, 0.06
+# The middles of the patches, and the cosine of the angle at which they fall to zero. Their FWHM is
+# 55°. The sum round a cone is taken at so many azimuths.
+_MIDDLES, _RIM, _AZIMUTHS = fibonacci(32).astype(np.float32), math.cos(math.radians(52)), 20
+PATCHES = len(_MIDDLES)
+
+
+def patches_towards(directions: Array) -> Array:
+    """As (direction, patch)."""
+    return np.square(np.maximum(np.einsum("dc,pc->dp", directions, _MIDDLES) - _RIM, 0))
+
+
+def patches_round(axes: Array, across: Array, angles: Array, series: Array) -> Array:
+    """Their means round those cones, times the camera's transmission."""
+    out, other = np.zeros((len(axes), PATCHES), np.float32), np.cross(axes, across)
+    middle, sines = np.cos(angles)[:, None] * axes, np.sin(angles)[:, None]
+    for turn in (np.arange(_AZIMUTHS) + 0.5) * (2 * math.pi / _AZIMUTHS):
+        directions = middle + sines * (math.cos(turn) * across + math.sin(turn) * other)
+        passing = transmission_at(series, turn)[:, None].astype(np.float32)
+        out += passing * patches_towards(directions.astype(np.float32))
+    return out / _AZIMUTHS
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from conetomo.camera.arm_kernel import AREA
 from conetomo.camera.cone_transmission import across_of, mean_transmission, transmission_series
 from conetomo.camera.response import SKEW, Response
 from conetomo.camera.scattering import klein_nishina
-from conetomo.listmode.estimates.backgrounds import Classes
+from conetomo.listmode.estimates.backgrounds import PATCHES, Classes, patches_round
 from conetomo.listmode.kernels import points
 from conetomo.listmode.projectors.matrix import Matrix
 from conetomo.listmode.sky.pointing import rotations_of
@@ -28,21 +28,22 @@ class Block(NamedTuple):
     cones: Array  # (event, term, column); the vertices count from the middle of the grid
     clusters: Array  # of vertices that see one shadow of the object
     backgrounds: Array  # (event, column)
-    classes: Array
+    slots: Array  # for each of those, the number of its level
 
 
 @dataclass(frozen=True)
 class BlockMaker:
     """Each event's weights have the scale of its row in the system whose `projector` that is.
 
-    The background is the `template`, or else has a column for each line. `centers` are those of
-    the clusters of vertices.
+    The background is the `template`, or else has a column for each line, and if it `has_patches`
+    for each of those. `centers` are those of the clusters of vertices.
     """
 
     projector: Circles | Matrix
     template: Callable[[Array], Array] | None
     classes: Classes | None
     centers: Array
+    has_patches: bool
 
     @property
     def response(self) -> Response:
@@ -72,11 +73,16 @@ class BlockMaker:
         (cones, backgrounds), rows = self._cones(rows[is_used]), rows[is_used]
         if self.template:
             backgrounds = self.template(rows)[:, None]
+        slots = np.tile(np.arange(backgrounds.shape[1], dtype=np.int16), (len(rows), 1))
+        if self.classes:
+            slots[:, : self.lines] += self.lines * self.classes.of(rows)[:, None].astype(np.int16)
+            slots[:, self.lines :] += self.classes.shares.size - self.lines
+        backgrounds *= cones[..., points.MIXTURE :].sum(axis=(1, 2))[:, None] > 0
         found = (
             cones.astype(np.float32),
             KDTree(self.centers).query(rows[:, column.VERTEX])[1],
-            backgrounds * (cones[..., points.MIXTURE :].sum(axis=(1, 2))[:, None] > 0),
-            self.classes.of(rows) if self.classes else np.zeros(len(rows), int),
+            backgrounds.astype(np.float32),
+            slots,
         )
         block = Block(*(np.zeros((len(is_used), *own.shape[1:]), own.dtype) for own in found))
         for out, own in zip(block, found, strict=True):
@@ -84,7 +90,7 @@ class BlockMaker:
         return block
 
     def _cones(self, rows: Array) -> tuple[Array, Array]:
-        """And for each line, the density of the events from all over the sky."""
+        """And the columns of the background, if that is no template."""
         own, terms = self.projector, self.response.terms(rows)
         cones, weights = terms
         vertices, axes = cones[..., column.VERTEX], cones[..., column.AXIS]
@@ -105,8 +111,15 @@ class BlockMaker:
                 flat = own.flat_column(terms, is_flux=False)
         numbers = np.stack([angles, energies, cones[..., SKEW]], axis=-1)
         table = np.concatenate([vertices, axes, across, numbers, series, horizon, weights], axis=-1)
-        flat = flat * mean_transmission(series) * weights.sum(axis=-1)
-        return table, flat.reshape(len(rows), cones.shape[1] // self.lines, self.lines).sum(axis=1)
+        flat, columns = flat * weights.sum(axis=-1), self.lines + PATCHES * self.has_patches
+        backgrounds = np.zeros((len(rows), columns))
+        for term in range(cones.shape[1]):
+            backgrounds[:, term % self.lines] += flat[:, term] * mean_transmission(series[:, term])
+            if self.has_patches:
+                used = (flat[:, term] > 0, term)
+                means = patches_round(axes[used], across[used], angles[used], series[used])
+                backgrounds[used[0], self.lines :] += flat[used][:, None] * means
+        return table, backgrounds
 
     def peaks(self, block: Block) -> Array:
         """For each event, about the weight of a source that lies on its cone at unit distance."""

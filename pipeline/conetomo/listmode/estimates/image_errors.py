@@ -58,9 +58,8 @@ def working_grid(grid: Grid, lines: int) -> Grid:
 
 def _options_of(attrs: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Those that the image was made with, as far as it records them."""
-    names = ["k", "klein_nishina", "energy_bins"] + ["angular_resolution"] * (
-        "response" not in attrs
-    )
+    names = ["k", "klein_nishina", "energy_bins"]
+    names += [] if "response" in attrs else ["angular_resolution"]
     options = {name: attrs[name] for name in names if name in attrs} | {"projector": "exact"}
     if attrs.get("sensitivity") == "uniform":
         options["sensitivity"] = "uniform"
@@ -119,15 +118,14 @@ def influences_on(
         flat = np.append(image, background), np.append(sensitivity, exposure)
         damping = 1 / max(attrs["iterations"], 5) ** 2  # n steps of L-BFGS go as far as n² of MLEM
         return influence.at_minimum(reduced, *flat, curvature, pull, damping, totals)
-    else:
-        weights, summing = image.ravel() + 1e-9 * image.max(), reduced.summing
-        seen = (summing @ (weights * sensitivity.ravel())) / (summing @ weights)
-        first = summing @ (sensitivity > 0).ravel() * (events / sensitivity.sum())
-        start = background if setup.template else FIRST_BACKGROUND * events / exposure
-        ends = np.append(first, start * (share > 0)), np.append(summing @ image.ravel(), background)
-        seen = np.append(np.where(seen > 0, seen, np.inf), exposure)
-        steps = attrs["iterations"] * attrs.get("subsets", 1)
-        return influence.after_mlem(reduced, *ends, seen, steps, totals)
+    weights, summing = image.ravel() + 1e-9 * image.max(), reduced.summing
+    seen = (summing @ (weights * sensitivity.ravel())) / (summing @ weights)
+    first = summing @ (sensitivity > 0).ravel() * (events / sensitivity.sum())
+    start = background if setup.template else FIRST_BACKGROUND * events / exposure
+    ends = np.append(first, start * (share > 0)), np.append(summing @ image.ravel(), background)
+    seen = np.append(np.where(seen > 0, seen, np.inf), exposure)
+    steps = attrs["iterations"] * attrs.get("subsets", 1)
+    return influence.after_mlem(reduced, *ends, seen, steps, totals)
 
 
 def _prior_terms(

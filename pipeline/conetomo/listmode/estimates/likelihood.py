@@ -31,7 +31,8 @@ _FEW = 8000
 class Scene:
     """The `levels` of the background, and `sources` as the kernels take them.
 
-    `free` has the shape of `sources`, and says which of its numbers a fit may change.
+    `free` has the shape of `sources`, and says which of its numbers a fit may change. It may
+    change any level that is not 0.
     """
 
     levels: Array
@@ -52,7 +53,7 @@ class Scene:
     @property
     def is_free(self) -> Array:
         """For all the parameters."""
-        return np.append(np.ones(self.levels.size, bool), self.free)
+        return np.append(self.levels > 0, self.free)
 
     def span(self, number: int) -> slice:
         """A source's among all the parameters."""
@@ -96,7 +97,7 @@ class Likelihood:
 
     @classmethod
     def of(cls, space: Space, rows: da.Array) -> Likelihood:
-        call, maker = Tasks(), space.block_maker(space.classes)
+        call, maker = Tasks(), space.block_maker()
         shared = call.shared(maker)
         jobs = [call("group", _made, shared, own) for own in call.blocks(rows)]
         return cls(space, call.run(jobs)[0], maker.model, space.background_events, len(rows))
@@ -106,9 +107,11 @@ class Likelihood:
         jobs = [call("likelihood", function, block, *arguments) for block in self.blocks]
         return call.run(jobs)[0] if keep else call.run((), jobs)[1]
 
-    def background_alone(self) -> Scene:
+    def background_alone(self, is_even: bool = False) -> Scene:
+        """A start for a fit. If it `is_even`, the patches are left out."""
         events, width = self.background_events, STRENGTHS + self.space.lines
-        levels = self.count / events.size / np.maximum(events, 1e-6 * events.max())
+        is_used = np.arange(events.size) < events.size - self.space.patches * is_even
+        levels = is_used * self.count / is_used.sum() / np.maximum(events, 1e-6 * events.max())
         return Scene(levels, np.empty((0, width)), np.empty((0, width), bool))
 
     def _arguments(self, scene: Scene) -> tuple[Array, ...]:
@@ -121,14 +124,14 @@ class Likelihood:
     def holding(self, fit: Fit) -> tuple[Likelihood, Scene]:
         """With all of that scene as one background, which makes a further source quick to fit."""
         blocks = self.each_block(_as_background, *self._arguments(fit.scene), keep=True)
-        held = replace(self, blocks=blocks, background_events=np.array([[fit.all_events]]))
-        return held, replace(held.background_alone(), levels=np.ones((1, 1)))
+        held = replace(self, blocks=blocks, background_events=np.array([fit.all_events]))
+        return held, replace(held.background_alone(), levels=np.ones(1))
 
     def at(self, scene: Scene) -> Fit:
         parts = zip(*self.each_block(_sums, *self._arguments(scene)), strict=True)
         logs, gradient, information = (np.sum(own, axis=0) for own in parts)
         space, turn, events = self.space, np.eye(len(gradient)), np.zeros(len(scene.sources))
-        gradient[: scene.levels.size] -= self.background_events.ravel()
+        gradient[: scene.levels.size] -= self.background_events
         expected = np.zeros(len(gradient))
         for number, source in enumerate(scene.sources):
             span, place, strengths = scene.span(number), source[PLACE], source[STRENGTHS:].clip(0)
@@ -176,7 +179,7 @@ class Likelihood:
         sources = scene.sources + steps
         for source, old, own in zip(sources, scene.sources, steps, strict=True):
             source[PLACE] = self.space.moved(old[PLACE], own[PLACE])
-        levels = scene.levels + step[: scene.levels.size].reshape(scene.levels.shape)
+        levels = scene.levels + step[: scene.levels.size]
         return Scene(levels, sources, scene.free)
 
 
@@ -207,7 +210,9 @@ def _densities(block: Block, *arguments: Array) -> Array:
 
 def _as_background(block: Block, *arguments: Array) -> Block:
     densities = _densities(block, *arguments)
-    return block._replace(backgrounds=densities[:, None], classes=0 * block.classes)
+    return block._replace(
+        backgrounds=densities[:, None].astype(np.float32), slots=0 * block.slots[:, :1]
+    )
 
 
 def _sums(block: Block, *arguments: Array) -> tuple[float, Array, Array]:

@@ -54,7 +54,7 @@ class Reduced:
 
         rows = survey.some(int(np.clip(_FRACTION * survey.measured, *_EVENTS)))
         blocks = np.array_split(rows, len(rows) // _BLOCK + 1)
-        how = (space.block_maker(None), sources, lines, _shadows(space, middles, lines))
+        how = (space.block_maker(is_plain=True), sources, lines, _shadows(space, middles, lines))
         matrix = np.concatenate(compute(*(task("errors", _rows, own, *how) for own in blocks)))
         return cls(matrix[matrix.any(axis=1)], survey.measured / len(rows), summing)
 

@@ -29,21 +29,42 @@ class Search:
         self.background = self.likelihood.fitted(self.likelihood.background_alone())
 
     def run(self) -> Fit:
-        fit = self.background
-        for _ in range(tuning.MOST_SOURCES):
-            if not (following := self._with_one_more(fit)):
-                break
-            fit = following
-        else:
+        fit = self._grown(self.background)
+        fit = self._evened(fit) if self.space.patches else fit
+        if len(fit.events) == tuning.MOST_SOURCES:
             warn(
                 f"The search stopped at {tuning.MOST_SOURCES} sources. An image suits this better."
             )
-        while weak := [n for n in range(len(fit.events)) if not self._stays(fit, n)]:
-            fit = self.likelihood.fitted(fit.scene.without(min(weak, key=fit.events.__getitem__)))
         # A real camera blurs a little more than its model. Without a size to take that up, a point
         # would lose some of its events to the background, and its place would seem too well known.
         every = (slice(None), SPREAD)
         return self.likelihood.fitted(fit.scene.changed(every, fit.scene.sources[every], True))
+
+    def _grown(self, fit: Fit) -> Fit:
+        """With all the further sources, and then without those that they have made needless."""
+        while len(fit.events) < tuning.MOST_SOURCES and (following := self._with_one_more(fit)):
+            fit = following
+        while weak := [n for n in range(len(fit.events)) if not self._stays(fit, n)]:
+            fit = self.likelihood.fitted(fit.scene.without(min(weak, key=fit.events.__getitem__)))
+        return fit
+
+    def _evened(self, uneven: Fit) -> Fit:
+        """Without the patches, if they are not needed. They take events from the sources too, and
+        may stand in for a faint one.
+        """
+        likelihood, sources = self.likelihood, uneven.events.sum()
+        start = likelihood.background_alone(is_even=True)
+        levels = start.levels * max(1 - sources / uneven.all_events, 0.01)
+        even = likelihood.fitted(replace(uneven.scene, levels=levels))
+        in_patches = (uneven.scene.levels * likelihood.background_events)[start.levels == 0].sum()
+        enough = uneven.log_likelihood - tuning.UNEVEN_STATISTIC / 2
+        if even.log_likelihood < enough and in_patches > tuning.STRAY * sources:
+            more = self._with_one_more(even)
+            if not more or more.log_likelihood < enough + tuning.UNEVEN_STATISTIC / 4:
+                return uneven
+            even = more
+        self.background = likelihood.fitted(start)
+        return even if even.log_likelihood < enough else self._grown(even)
 
     def _with_one_more(self, fit: Fit) -> Fit | None:
         held, rest = self.likelihood.holding(fit)
@@ -64,7 +85,10 @@ class Search:
         return found if self._counts(found, -1, gain) else None
 
     def _counts(self, fit: Fit, number: int, statistic: float) -> bool:
-        is_faint = fit.events[number] < tuning.FAINTEST * fit.events.max()
+        # The errors of a smooth background cannot pass for a point.
+        rivals = [n for n in range(len(fit.events)) if not self.is_diffuse(fit, n)]
+        events = fit.events if self.is_diffuse(fit, number) else fit.events[rivals]
+        is_faint = fit.events[number] < tuning.FAINTEST * events.max()
         return not is_faint and self._significance(statistic, fit.scene, number) >= self.threshold
 
     def _stays(self, fit: Fit, number: int) -> bool:
@@ -124,23 +148,26 @@ class Search:
         weights = np.minimum(weights, 1e4 * np.median(weights[weights > 0]))
         scale, sensitivity = weights.max(), self.space.sensitivity
         first, second = (
-            np.maximum(compute(self.system.backproject(own))[0], 1e-30).reshape(sensitivity.shape)
+            compute(self.system.backproject(own))[0].astype(float).reshape(sensitivity.shape)
             for own in (weights / scale, (weights / scale) ** 1.5 * np.sqrt(self._peaks))
         )
-        each = scale * (second / first) ** 2 * self._nearness
+        first = np.where(first > 1e-4 * first.max(), first, 0)  # the sky's blur rings a little
+        each = scale * (second.clip(1e-9 * second.max()) / first.clip(1e-4 * first.max())) ** 2
+        each *= self._nearness
         is_seen = sensitivity > 1e-3 * np.median(sensitivity[sensitivity > 0])
         ratios = np.maximum(scale * first * is_seen / np.where(is_seen, sensitivity, 1), 1.0)
         statistics = 2 * sensitivity / each * (ratios * np.log(ratios) - ratios + 1)
         most = fit.all_events / np.where(is_seen, sensitivity, 1)
-        statistics = (
-            statistics.sum(axis=0, keepdims=True) if self.space.is_continuous else statistics
-        )
+        if self.space.is_continuous:
+            statistics = statistics.sum(axis=0, keepdims=True)
         strengths = np.clip((ratios - 1) / each, most / fit.all_events, most / len(most))
         return statistics * self.space.may_emit(), strengths
 
     @cached_property
     def _peaks(self) -> Array:
-        return np.concatenate(self.likelihood.each_block(self.space.block_maker(None).peaks))
+        return np.concatenate(
+            self.likelihood.each_block(self.space.block_maker(is_plain=True).peaks)
+        )
 
     @cached_property
     def _nearness(self) -> Array | float:
@@ -150,7 +177,7 @@ class Search:
     def _sizes(self) -> Array:
         """Of the search, from the information in a very faint source at some places."""
         space, found = self.space, []
-        block = space.block_maker(space.classes)(space.setup.survey.some(1500))
+        block = space.block_maker()(space.setup.survey.some(1500))
         sample = replace(self.likelihood, blocks=[block], count=len(block.cones))
         own = np.r_[0, 1 + STRENGTHS, 1 : 1 + space.ndim]
         held, rest = sample.holding(self.background)
@@ -168,6 +195,5 @@ class Search:
                 matrix = matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:]) / pivot
             found.append(matrix / (pivot * strength**2))
         extent = space.grid.extent if isinstance(space, VolumeSpace) else None
-        return (1 if space.is_continuous else space.lines) * significance.searched_sizes(
-            np.array(found), extent
-        )
+        searches = 1 if space.is_continuous else space.lines
+        return searches * significance.searched_sizes(np.array(found), extent)

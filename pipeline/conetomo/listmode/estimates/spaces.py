@@ -11,7 +11,7 @@ import numpy as np
 
 from conetomo.camera.transmission import FINE
 from conetomo.errors import InputError
-from conetomo.listmode.estimates.backgrounds import Classes
+from conetomo.listmode.estimates.backgrounds import PATCHES, Classes, patches_towards
 from conetomo.listmode.estimates.cones import BlockMaker
 from conetomo.listmode.setup import Setup
 from conetomo.listmode.sky.setup import Sky
@@ -61,13 +61,33 @@ class Space(ABC):
 
     @cached_property
     def background_events(self) -> Array:
-        """The events from a level of 1, as (class, column of the background)."""
+        """The events from each level, if that is 1."""
         if self.setup.template:
-            return np.array([[self.setup.template_sensitivity()]])
-        return self.setup.flat_sensitivities() * (self.classes.shares if self.classes else [[1.0]])
+            return np.array([self.setup.template_sensitivity()])
+        flat = self.setup.flat_sensitivities() * (self.classes.shares if self.classes else 1)
+        if (sky := self.sky_sensitivity) is None:
+            return flat.ravel()
+        return np.append(flat, (sky[1][:, None] * patches_towards(sky[0])).mean(axis=0))
+
+    @property
+    def patches(self) -> int:
+        """So many of the last levels are those of patches."""
+        return 0 if self.setup.template or self.sky_sensitivity is None else PATCHES
+
+    @property
+    @abstractmethod
+    def sky_sensitivity(self) -> tuple[Array, Array] | None:
+        """Even directions, and the events that all the lines would give from each, if known."""
 
     @abstractmethod
-    def block_maker(self, classes: Classes | None) -> BlockMaker: ...
+    def block_maker(self, is_plain: bool = False) -> BlockMaker:
+        """If it `is_plain`, the background has neither classes nor patches."""
+
+    def _maker(self, is_plain: bool, projector: Any, template: Any, centers: Array) -> BlockMaker:
+        classes = None if is_plain else self.classes
+        return BlockMaker(
+            projector, template, classes, centers, bool(self.patches) and not is_plain
+        )
 
     @abstractmethod
     def events_from(self, places: Array) -> Array:
@@ -123,8 +143,13 @@ class SkySpace(Space):
     ndim = 2
     setup: Sky
 
-    def block_maker(self, classes: Classes | None) -> BlockMaker:
-        return BlockMaker(self.setup.circles, self.setup.template, classes, np.zeros((1, 3)))
+    @property
+    def sky_sensitivity(self) -> tuple[Array, Array]:
+        directions, unhidden = fibonacci(3000), self.setup.exposure_maps[1].reshape(self.lines, -1)
+        return directions, unhidden.sum(axis=0)[self.setup.pixels.containing(directions)]
+
+    def block_maker(self, is_plain: bool = False) -> BlockMaker:
+        return self._maker(is_plain, self.setup.circles, self.setup.template, np.zeros((1, 3)))
 
     @cached_property
     def _tree(self) -> Any:
@@ -189,9 +214,19 @@ class VolumeSpace(Space):
         count = min(_CLUSTERS, 2 ** int(math.log2(len(some)))) if self.attenuation else 1
         self.centers = some[halved(some, np.arange(len(some) // count * count), count)].mean(axis=1)
 
-    def block_maker(self, classes: Classes | None) -> BlockMaker:
+    @cached_property
+    def sky_sensitivity(self) -> tuple[Array, Array] | None:
+        if not self.matrix.is_absolute:
+            return None
+        directions, poses = fibonacci(800), self.setup.instrument.poses(most=500)
+        turned = (directions @ poses.rotations).reshape(-1, 3)
+        areas = sum(own.towards(turned) for own in self.setup.model.acceptances)
+        exposures = poses.seconds @ np.reshape(areas, (-1, len(directions)))
+        return directions, exposures / (4 * math.pi * self.matrix.projector.distance**2)
+
+    def block_maker(self, is_plain: bool = False) -> BlockMaker:
         template = self.matrix.background_of if self.matrix.template else None
-        return BlockMaker(self.matrix, template, classes, self.centers)
+        return self._maker(is_plain, self.matrix, template, self.centers)
 
     @cached_property
     def _splines(self) -> list[Array]:

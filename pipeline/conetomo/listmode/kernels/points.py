@@ -118,7 +118,7 @@ def log_sums(
     cones: Array,
     clusters: Array,
     backgrounds: Array,
-    classes: Array,
+    slots: Array,
     levels: Array,
     sources: Array,
     passing: Array,
@@ -126,20 +126,20 @@ def log_sums(
 ) -> tuple[Array, Array, Array]:
     """Each event's density y; and the sums of g and of g gᵀ, where g is the gradient of log y.
 
-    The parameters are `levels` and then `sources`, both flattened. An event of class c has the
-    background Σ levels[c] × its `backgrounds`. `passing` is (source, line, cluster, 4): the
+    The parameters are `levels` and then `sources`, flattened. An event has the background
+    Σ levels[its slots] × its `backgrounds`. `passing` is (source, line, cluster, 4): the
     transmission of the object to a cluster of vertices, and its gradient.
     """
     width, size = sources.shape[1], levels.size + sources.size
     lines, columns = width - STRENGTHS, backgrounds.shape[1]
     densities, gradient, products = np.zeros(len(cones)), np.zeros(size), np.zeros((size, size))
-    slopes, places = np.empty(size), np.empty(size, np.int64)
+    slopes, places = np.empty(size + 1), np.empty(size + 1, np.int64)
     for i in range(len(cones)):
-        density = 0.0
+        density, count = 0.0, 0
         for b in range(columns):
-            slopes[b], places[b] = backgrounds[i, b], classes[i] * columns + b
-            density += levels[classes[i], b] * backgrounds[i, b]
-        count = columns
+            slopes[count], places[count] = backgrounds[i, b], slots[i, b]
+            density += levels[slots[i, b]] * backgrounds[i, b]
+            count += backgrounds[i, b] > 0
         for s in range(len(sources)):
             is_met = False
             for t in range(cones.shape[1]):

@@ -8,6 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from conetomo.camera.acceptance import Acceptance
 from conetomo.camera.idealised import camera_sensitivity
 from conetomo.camera.moving import MOST_SAMPLES, SummedSensitivity
 from conetomo.camera.object_scatter import ObjectScatter
@@ -61,14 +62,18 @@ class SystemModel:
     facts: dict[str, Any]
     mirror_advice: str
     scattering: Scattering | None
-    mean_areas: Sequence[float]  # effective areas in mm², over all directions
+    acceptances: Sequence[Acceptance]  # of the whole camera for each line, if it is absolute
 
     def flat_sensitivities(self) -> Array:
         """For each line, the events from a background of 1 that comes from all directions."""
         if not self.matrix.is_absolute:
             return np.full(self.matrix.lines, self.background_sensitivity())
         sphere = 4 * np.pi * self.matrix.projector.distance**2
-        return np.array(self.mean_areas) * self.facts["exposure_seconds"] / sphere
+        return (
+            np.array([own.mean_area for own in self.acceptances])
+            * self.facts["exposure_seconds"]
+            / sphere
+        )
 
     def background_sensitivity(self) -> float:
         """The sensitivity to the flat background: a typical voxel's, corrected for the angles of
@@ -150,7 +155,7 @@ def system_model(
     is_plain = not (
         needs_background or instrument.lines or response.arm_kernel or response.orders > 1
     )
-    is_absolute, areas = kind == "camera" and camera is not None, list[float]()
+    is_absolute, areas = kind == "camera" and camera is not None, list[Acceptance]()
     is_flux = bool(has_series or instrument.bins or lines[-1] > _HARD) and is_absolute and k == 0
     if is_flux := is_flux and (not earlier or "flat_background" in earlier):
         settings["flat_background"] = "flux"
@@ -165,7 +170,7 @@ def system_model(
         facts |= instrument.absolute_attrs()
         with timed("sensitivity"):
             fields, areas = _absolute(instrument, survey, projector, attenuation)
-        facts |= instrument.track_attrs(float(np.mean(areas)))
+        facts |= instrument.track_attrs(float(np.mean([own.mean_area for own in areas])))
     else:
         relative = [_relative(kind, source, instrument, survey, grid, line) for line in lines]
         fields = _attenuated(relative, matrix, survey) if attenuation else relative
@@ -219,14 +224,14 @@ def cone_model(
 
 def _absolute(
     instrument: Instrument, survey: Survey, projector: Projector, attenuation: Attenuation | None
-) -> tuple[Sequence[Blockwise], list[float]]:
-    """For each line, the sensitivity and the mean effective area."""
+) -> tuple[Sequence[Blockwise], list[Acceptance]]:
+    """For each line, the sensitivity and the whole camera's effective area."""
     grid = projector.grid
     acceptances = [instrument.acceptance(line, survey, grid) for line in instrument.lines]
     poses = instrument.poses(grid.spacing.min() / 2, MOST_SAMPLES)
     summed: Any = SummedSensitivity.of if projector.has_series else absolute_sensitivity
     fields = [summed(own, poses, grid, attenuation, n) for n, own in enumerate(acceptances)]
-    return fields, [own.mean_area for own in acceptances]
+    return fields, [own.merged(1) for own in acceptances]
 
 
 def _relative(

@@ -110,7 +110,7 @@ class Sky(Setup):
         return self.template_events() or self.template.events
 
     def flat_sensitivities(self) -> Array:
-        return self._exposure_maps[1].reshape(-1, self.pixels.count).mean(axis=1)
+        return self.exposure_maps[1].reshape(-1, self.pixels.count).mean(axis=1)
 
     def pass_seconds(self) -> float:
         return _EVENT_SECONDS * self.usable_events * self.circles.response.count
@@ -120,7 +120,7 @@ class Sky(Setup):
 
     def _system(self, folder: Place | None, prefers_numpy: bool) -> SkySystem:
         with timed("sensitivity"):
-            sensitivity, unhidden = self._exposure_maps
+            sensitivity, unhidden = self.exposure_maps
         if self.circles.earth:
             self.facts["earth_shadow"] = 1 - float(sensitivity.sum() / unhidden.sum())
             self.facts["sky_never_seen"] = float(np.mean(sensitivity == 0))
@@ -138,7 +138,7 @@ class Sky(Setup):
         return system
 
     @cached_property
-    def _exposure_maps(self) -> Array:
+    def exposure_maps(self) -> Array:
         """With the Earth's shadow, and without it."""
         if self.pointings is None:
             return np.ones((2, *self.frame.shape))
