@@ -10,7 +10,7 @@ from scipy import optimize
 
 import conetomo
 from conetomo import InputError
-from conetomo.listmode.methods.map import _penalty
+from conetomo.listmode.methods.map import penalty_of
 from conetomo.model.grid import Grid
 from conetomo.solvers import State
 from conetomo.solvers import blocks as image_blocks
@@ -74,7 +74,7 @@ def test_the_solver_finds_the_minimum_of_the_stated_objective(name):
     best = optimize.minimize(objective, np.full(61, 15.0), bounds=[(0, None)] * 61, options=limits)
     adapted, start = Adapted(system), State(0, np.full(GRID.shape, 15.0), {"background": 9.0})
     adapted.voxel_size = tuple(GRID.spacing)
-    *_, state = lbfgs_states(adapted, start, _penalty(name, 3, adapted, [20.0, 0.8, 900.0]), 60)
+    *_, state = lbfgs_states(adapted, start, penalty_of(name, 3, adapted, [20.0, 0.8, 900.0]), 60)
     found = state.record
     assert found["penalty"] - found["log_likelihood"] == pytest.approx(best.fun, abs=0.01)
     assert difference(state.image.ravel(), best.x[:-1]) < 0.01

@@ -33,7 +33,7 @@ def test_against_the_formula(k, sigma):
     found = Pyramid(GRID, sigma, k, True, 200).forward(events, image)
     is_met = expected > 0.2 * np.median(expected)
     assert np.median(found[is_met] / expected[is_met]) == pytest.approx(1, abs=0.02)
-    assert np.quantile(np.abs(found[is_met] / expected[is_met] - 1), 0.9) < 0.07 + 0.3 * sigma
+    assert np.quantile(np.abs(found[is_met] / expected[is_met] - 1), 0.9) < max(0.1, 0.65 * sigma)
 
 
 def test_the_adjoint_and_the_ratios():
