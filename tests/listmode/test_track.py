@@ -131,7 +131,9 @@ def test_many_views_among_the_voxels_take_the_pyramid_too():
     camera = crystal() | {"view": [{"rotation": r, "translation": t} for r, t in pairs]}
     wall = [{"shape": "ball", "center": PLACES[1].tolist(), "radius": 120, "material": "water"}]
     spec = photon_spec(PHANTOM, 6e7, 662, camera, wall, window="3%")
-    image = conetomo.reconstruct(conetomo.simulate(spec), projector="pyramid", **ROOM | FINER).compute()
+    image = conetomo.reconstruct(
+        conetomo.simulate(spec), projector="pyramid", **ROOM | FINER
+    ).compute()
     assert found_at(image, PLACES[0])[0] == pytest.approx(4e7, rel=0.1)
     assert found_at(image, PLACES[1])[0] == pytest.approx(2e7 * np.exp(-120 * 0.00857), rel=0.12)
 
