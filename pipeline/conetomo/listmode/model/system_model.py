@@ -38,8 +38,8 @@ from conetomo.runtime.compute import timed
 
 # Full width at half maximum, in degrees: that of a good semiconductor camera.
 _RESOLUTION = 3.0
-# Above so many keV, a typical voxel's sensitivity is no guide to that for the flat background,
-# unless a calibration has measured the cones' true angles.
+# With several lines that reach above so many keV, a typical voxel's sensitivity is far too small
+# for the flat background, which would then take all the events.
 _HARD = 1500.0
 
 
@@ -157,7 +157,7 @@ def system_model(
         needs_background or instrument.lines or response.arm_kernel or response.orders > 1
     )
     is_absolute, areas = kind == "camera" and camera is not None, list[Acceptance]()
-    is_hard = any(line > _HARD and camera and not camera.calibration_at(line) for line in lines)
+    is_hard = len(lines) > 1 and lines[-1] > _HARD
     is_flux = bool(has_series or instrument.bins or is_hard) and is_absolute and k == 0
     if is_flux := is_flux and (not earlier or "flat_background" in earlier):
         settings["flat_background"] = "flux"
