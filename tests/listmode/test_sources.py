@@ -273,7 +273,8 @@ def test_the_crab(tmp_path):
     events = conetomo.import_events(EVENT_FILES / "cosi-sample.tra.gz", tmp_path / "crab.zarr")
     (crab,) = conetomo.sources(events, sky=True)
     assert apart(crab, unit_vectors(184.56, -5.78)) < crab["radius_95"] < 1
-    assert crab["significance"] > 20
+    # 260 cones pass within 5° of it, and 43 with y mirrored. A fit must beat that plain count.
+    assert crab["significance"] > (260 - 43) / (260 + 43) ** 0.5
 
 
 @needs_penelope
