@@ -56,8 +56,8 @@ class Space(ABC):
         setup = self.setup
         if setup.template or self.is_continuous or not setup.value_units:
             return None
-        has_orders = setup.instrument.is_unordered and setup.survey.mean[column.UNORDERED] > 0.5
-        return Classes.for_camera(setup.instrument, bool(has_orders))
+        is_unordered = setup.instrument.is_mostly_unordered(setup.survey)
+        return Classes.for_camera(setup.instrument, is_unordered)
 
     @cached_property
     def background_events(self) -> Array:
@@ -143,7 +143,7 @@ class SkySpace(Space):
     ndim = 2
     setup: Sky
 
-    @property
+    @cached_property
     def sky_sensitivity(self) -> tuple[Array, Array]:
         directions, unhidden = fibonacci(3000), self.setup.exposure_maps[1].reshape(self.lines, -1)
         return directions, unhidden.sum(axis=0)[self.setup.pixels.containing(directions)]

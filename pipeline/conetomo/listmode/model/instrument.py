@@ -101,6 +101,10 @@ class Instrument:
     def is_unordered(self) -> bool:
         return {"unordered", "lever"} <= self.data.variables.keys()
 
+    def is_mostly_unordered(self, survey: Survey) -> bool:
+        """Whether most events do not know which of their hits came first."""
+        return bool(self.is_unordered and survey.mean[column.UNORDERED] > 0.5)
+
     @property
     def columns(self) -> int:
         """How many columns of the events a volume's model uses."""
@@ -139,11 +143,10 @@ class Instrument:
 
     @property
     def pair_bands(self) -> Array:
-        return (
-            pair_bands(self.physical, () if self.bins else self.lines)
-            if self.physical
-            else np.empty((0, 2))
-        )
+        """A continuous spectrum has none, since its pairs leave any first deposit."""
+        if self.physical and not self.bins:
+            return pair_bands(self.physical, self.lines)
+        return np.empty((0, 2))
 
     def acceptance(self, line: float, survey: Survey, grid: Grid | None) -> Acceptance:
         """The effective area for the selected events, for sources in that grid or far away."""
@@ -179,8 +182,11 @@ class Instrument:
                 "cannot tell which of them pass `--angles`. Import without it, for a right total."
             )
         if self.physical and not is_ours:
-            found = disagreements(self.physical, self.lines, survey.sample, self.track)
-            for message in of_electrons(self.physical, self.lines[-1]) if self.bins else found:
+            if self.bins:  # a continuum has no peak to compare with the camera
+                messages = of_electrons(self.physical, self.lines[-1])
+            else:
+                messages = disagreements(self.physical, self.lines, survey.sample, self.track)
+            for message in messages:
                 warn(message)
 
     def surveyed(
@@ -225,9 +231,9 @@ class Instrument:
         for energy in self.selection.spectrum:
             check_line(energy)
         if bins is not given:
-            is_unordered = self.is_unordered and survey.mean[column.UNORDERED] > 0.5
+            is_unordered = self.is_mostly_unordered(survey)
             detection = CameraErrors(camera, 0.0, self.track)
-            bins = shaped(bins, detection, self.selection, survey.sample, bool(is_unordered))
+            bins = shaped(bins, detection, self.selection, survey.sample, is_unordered)
         return replace(
             self, camera=camera.calibrated_for(bins.typical), lines=bins.typical, bins=bins
         )
